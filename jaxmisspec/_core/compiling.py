@@ -1,0 +1,54 @@
+"""Compiles the public functions once per model and shape."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from . import fusion
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
+
+
+def is_plain_call() -> bool:
+    """Whether no JAX transform is tracing the caller, so that values can be checked."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state == get_opaque_trace_state())
+
+
+class compiled(Generic[Arguments, Result]):
+    """`jax.jit` that traces array leaves, treats all others as static, and fuses loops on JAX 0.10."""
+
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        @functools.wraps(function)
+        def run(arrays: list[Any], static: tuple[Any, ...], fuse: bool) -> Result:
+            structure, *others = static
+            leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+            args, kwargs = jax.tree.unflatten(structure, leaves)
+            # GPUs otherwise round float32 products to ten bits, in the user's functions too.
+            with fusion.allowed(fuse), jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        del run.__wrapped__
+        self._jitted = jax.jit(run, static_argnums=(1, 2))
+        self._refused: set[Any] = set()
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
+        static = (structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
+        if fusion.needed() and is_plain_call():
+            program = (static, *(array.shape for array in arrays if array is not None))
+            if not self._refused or program not in self._refused:
+                try:
+                    return self._jitted(arrays, static, True)
+                except jax.errors.JaxRuntimeError:
+                    self._refused.add(program)
+        return self._jitted(arrays, static, False)

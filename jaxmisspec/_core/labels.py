@@ -1,0 +1,67 @@
+"""Column names and dates, which travel beside the numbers and never enter compiled code."""
+
+import dataclasses
+import importlib
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def optional_import(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}, which comes with the extra jaxmisspec[{extra}]. Install that extra, or "
+            f"run: pip install {package}"
+        ) from error
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """The names of the channels and the pandas index of the rows, where the data had them."""
+
+    columns: tuple[Any, ...] | None = None
+    index: Any = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Labels) or self.columns != other.columns:
+            return False
+        if self.index is None or other.index is None:
+            return self.index is other.index
+        return bool(self.index.equals(other.index))
+
+    def __hash__(self) -> int:
+        return hash(self.columns)
+
+    def channels(self, count: int) -> list[str]:
+        if self.columns is not None:
+            return [str(column) for column in self.columns]
+        return ["y"] if count == 1 else [f"y[{channel}]" for channel in range(count)]
+
+    def row(self, position: int) -> str:
+        return f"row {position}" + ("" if self.index is None else f" ({self.index[position]})")
+
+    def frame(self, blocks: dict[str, tuple[Any, list[str]]]) -> Any:
+        """A pandas frame on this index, from {title: (rows-by-columns array, column names)}."""
+        pandas = optional_import("pandas", "pandas")
+        if any(np.ndim(values) != 2 for values, _ in blocks.values()):
+            raise ValueError("This result is a batch. Take one with jax.tree.map(lambda a: a[i], result).")
+        frames = {
+            title: pandas.DataFrame(np.asarray(values), index=self.index, columns=names)
+            for title, (values, names) in blocks.items()
+        }
+        return pandas.concat(frames, axis=1)
+
+
+NO_LABELS = Labels()
+
+
+def state_names(count: int) -> list[str]:
+    return ["x"] if count == 1 else [f"x[{state}]" for state in range(count)]
+
+
+def with_labels(result: Any, labels: Labels) -> Any:
+    return result if labels is NO_LABELS else dataclasses.replace(result, labels=labels)

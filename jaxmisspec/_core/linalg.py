@@ -1,0 +1,146 @@
+"""Small linear algebra that XLA can fuse: a loop becomes one kernel only if it calls no library.
+
+A covariance is held as its diagonal, shape (n,), or in full, shape (n, n).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+# Measured on a CPU: a library product wins above this many multiplications.
+_FUSED_PRODUCT_SIZE = 512
+_UNROLLED_LENGTH = 4
+
+Covariance = Float[Array, " n"] | Float[Array, "n n"]
+
+
+def epsilon(array: Any) -> float:
+    """The relative rounding error of an array's type."""
+    return float(np.finfo(array.dtype).eps)
+
+
+def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    if a.size * b.shape[1] > _FUSED_PRODUCT_SIZE and a.shape[1] > 1:
+        return jnp.matmul(a, b, precision="highest")
+    if a.shape[1] > _UNROLLED_LENGTH:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    terms = [a[:, k : k + 1] * b[k : k + 1] for k in range(a.shape[1])]
+    return sum(terms[1:], terms[0])
+
+
+def matvec(a: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
+    return matmul(a, x[:, None])[:, 0]
+
+
+def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
+    return matvec(a[None], b)[0]
+
+
+def outer(a: Float[Array, " i"], b: Float[Array, " j"]) -> Float[Array, "i j"]:
+    return a[:, None] * b[None]
+
+
+def congruence(a: Float[Array, "i n"], cov: Covariance) -> Float[Array, "i i"]:
+    """A C Aᵀ."""
+    return matmul(a * cov[None] if cov.ndim == 1 else matmul(a, cov), a.T)
+
+
+def symmetrize(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return a if len(a) == 1 else (a + a.T) / 2
+
+
+def dense(cov: Covariance) -> Float[Array, "n n"]:
+    return cov if cov.ndim == 2 else jnp.where(np.eye(len(cov), dtype=bool), cov[None], 0)
+
+
+def diagonal(cov: Covariance) -> Float[Array, " n"]:
+    # Not jnp.diagonal, which is a gather.
+    return cov if cov.ndim == 1 else jnp.sum(jnp.where(np.eye(len(cov), dtype=bool), cov, 0), axis=1)
+
+
+def divide(a: Any, b: Any, where: Any) -> Array:
+    """a / b where asked, else 0, with finite derivatives."""
+    return jnp.where(where, a / jnp.where(where, b, 1), 0)
+
+
+def short_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
+    """`lax.scan`, written out if it is short, so that compile time stays flat if it is long."""
+    length = len(jax.tree.leaves(xs)[0])
+    if length > _UNROLLED_LENGTH:
+        return jax.lax.scan(step, carry, xs)
+    outputs = []
+    for index in range(length):
+        carry, output = step(carry, jax.tree.map(lambda x: x[index], xs))  # noqa: B023
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *items: jnp.stack(items), *outputs)
+
+
+def eliminate(
+    cov: Float[Array, "n n"], rhs: Float[Array, "n k"]
+) -> tuple[Float[Array, " n"], Float[Array, "n k"]]:
+    """With cov = L D Lᵀ and L unit lower triangular, the diagonal of D and L⁻¹ rhs.
+
+    A pivot that is only rounding error comes back as zero, so singular matrices need no jitter.
+    """
+    size = len(cov)
+    floor = 4 * size * epsilon(cov) * jnp.abs(diagonal(cov))
+
+    def clear_column(table: Array, column: Any) -> tuple[Array, Array]:
+        pivot = table[column, column]
+        pivot = jnp.where(jnp.abs(pivot) < floor[column], 0, pivot)
+        multipliers = divide(table[:, column], pivot, (np.arange(size) > column) & (pivot > 0))
+        return table - outer(multipliers, table[column]), pivot
+
+    table, pivots = short_scan(clear_column, jnp.concatenate([cov, rhs], axis=1), np.arange(size))
+    return pivots, table[:, size:]
+
+
+def root(cov: Covariance) -> Float[Array, "n n"]:
+    """The lower triangular B with B Bᵀ = cov, which may be singular. NaN if cov is indefinite."""
+    if cov.ndim == 1:
+        return dense(safe_sqrt(cov))
+    pivots, upper = eliminate(cov, cov)
+    # Unpivoted elimination can magnify the rounding in a singular matrix.
+    pivots = jnp.where(pivots > -(epsilon(cov) ** 0.5) * diagonal(cov), jnp.maximum(pivots, 0), pivots)
+    return jnp.tril(divide(upper.T, safe_sqrt(pivots)[None], pivots[None] != 0))
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A square root whose derivative at 0 is 0."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def _unit_diagonal(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    size = diagonal(a)
+    scale = jax.lax.rsqrt(jnp.where(size > 0, size, 1))
+    return a * scale[:, None] * scale[None], scale
+
+
+def ridge(array: Any) -> float:
+    """What `regular_inverse` adds to a unit diagonal: just enough to stand clear of rounding."""
+    return epsilon(array) ** 0.75
+
+
+def regular_inverse(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a semidefinite matrix, whatever its units, kept finite by a relative ridge."""
+    unit, scale = _unit_diagonal(a)
+    eye = jnp.eye(len(a), dtype=a.dtype)
+    pivots, factor = eliminate(jnp.where(eye == 1, 1 + ridge(a), unit), eye)
+    return congruence(factor.T * scale[:, None], 1 / jnp.maximum(pivots, ridge(a)))
+
+
+def is_covariance(cov: Covariance) -> Bool[Array, ""]:
+    """Whether cov is finite, symmetric and positive semidefinite, up to rounding."""
+    variances = diagonal(cov)
+    valid = jnp.all(jnp.isfinite(cov)) & jnp.all(variances >= 0)
+    if cov.ndim == 1:
+        return valid
+    unit, _ = _unit_diagonal(cov)
+    slack = epsilon(cov) ** 0.4
+    pivots, _ = eliminate(unit + slack * jnp.eye(len(cov), dtype=cov.dtype), cov[:, :0])
+    constants_covary = jnp.any((variances == 0)[:, None] & (cov != 0))
+    return valid & jnp.all(jnp.abs(unit - unit.T) < slack) & jnp.all(pivots > 0) & ~constants_covary

@@ -1,0 +1,37 @@
+"""Plain text for summaries."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_WIDTH = 96
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        # A line break or escape code in a user's name must not redraw the table.
+        return value if value.isprintable() else repr(value)[1:-1]
+    return str(value) if isinstance(value, int) else f"{float(value):.5g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    cells = [[_cell(value) for value in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    )
+    return "\n".join(lines)
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(_cell(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def listing(names: Sequence[str]) -> str:
+    """ "a", "a and b", or "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def p_text(p_value: Any) -> str:
+    return "p < 1e-12" if p_value < 1e-12 else f"p = {float(p_value):.2g}"

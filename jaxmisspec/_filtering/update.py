@@ -1,0 +1,110 @@
+"""Conditions a Gaussian belief on one row of linear observations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core import linalg
+from .._core.linalg import Covariance, divide, dot, matmul, matvec, outer
+from . import diffuse
+
+# Measured on a CPU: above these sizes LAPACK beats one channel at a time.
+_MOST_FUSED_STATES = 8
+_MOST_FUSED_DENSE_CHANNELS = 12
+
+
+class Belief(NamedTuple):
+    """N(mean, cov + κ·B Bᵀ) as κ grows without limit, where B is `unknown`."""
+
+    mean: Float[Array, " states"]
+    cov: Float[Array, "states states"]
+    unknown: Float[Array, "states states"] | None = None
+
+
+class Surprise(NamedTuple):
+    """Each channel's prediction error and its variance, given the past and the earlier channels."""
+
+    error: Float[Array, " channels"]
+    variance: Float[Array, " channels"]  # The factor on κ, where `is_diffuse`
+    is_diffuse: Bool[Array, " channels"] | None
+
+
+def update(
+    prior: Belief,
+    innovation: Float[Array, " channels"],
+    slope: Float[Array, "channels states"],
+    noise: Covariance,
+    observed: Bool[Array, " channels"],
+) -> tuple[Belief, Surprise]:
+    """The posterior, with the *change* in the mean as its mean. A missing channel gets error 0, variance 1."""
+    channels, states = slope.shape
+    innovation, slope = jnp.where(observed, innovation, 0), jnp.where(observed[:, None], slope, 0)
+    if noise.ndim == 1:
+        noise = jnp.where(observed, noise, 1)
+        # A joint update is cubic in the channels, and this one is linear.
+        is_large = states > _MOST_FUSED_STATES and 1 < channels <= 2 * states
+    else:
+        noise = jnp.where(observed[:, None] & observed[None], noise, np.eye(channels, dtype=noise.dtype))
+        is_large = states > _MOST_FUSED_STATES or channels > _MOST_FUSED_DENSE_CHANNELS
+    if is_large and prior.unknown is None:
+        return _update_jointly(prior, innovation, slope, noise)
+    return update_by_channel(prior, innovation, slope, noise)
+
+
+def update_by_channel(
+    prior: Belief,
+    innovation: Float[Array, " channels"],
+    slope: Float[Array, "channels states"],
+    noise: Covariance,
+    skip_known: bool = False,
+) -> tuple[Belief, Surprise]:
+    """One scalar update after another. `skip_known` passes over channels that have no variance left."""
+    if noise.ndim == 2:
+        # The transform is unit triangular, so each channel's error given the earlier ones is unchanged.
+        noise, both = linalg.eliminate(noise, jnp.concatenate([innovation[:, None], slope], axis=1))
+        innovation, slope = both[:, 0], both[:, 1:]
+
+    def absorb(belief: Belief, channel: tuple[Array, Array, Array]) -> tuple[Belief, Surprise]:
+        (shift, cov, unknown), (v, h, r) = belief, channel
+        error, spread = v - dot(h, shift), matvec(cov, h)
+        variance = dot(h, spread) + r
+        if skip_known:
+            rounding = 16 * linalg.epsilon(cov) * (dot(jnp.abs(h), matvec(jnp.abs(prior.cov), jnp.abs(h))) + r)
+            gain = divide(spread, variance, variance > rounding)
+        else:
+            gain = spread / (variance if unknown is None else jnp.where(variance == 0, 1, variance))
+        is_diffuse = None
+        if unknown is not None:
+            is_diffuse, diffuse_gain, diffuse_variance, unknown = diffuse.observe(unknown, h)
+            gain = jnp.where(is_diffuse, diffuse_gain, gain)
+            variance = jnp.where(is_diffuse, diffuse_variance, variance)
+        if len(h) == 1 and unknown is None and not skip_known:
+            cov = cov * (r / variance)
+        else:
+            # Joseph's form in rank-one steps: it holds for any gain, and survives a wide prior.
+            cov = cov - outer(gain, spread)
+            cov = linalg.symmetrize(cov - outer(matvec(cov, h) - r * gain, gain))
+        return Belief(shift + gain * error, cov, unknown), Surprise(error, variance, is_diffuse)
+
+    start = prior._replace(mean=jnp.zeros_like(prior.mean))
+    return linalg.short_scan(absorb, start, (innovation, slope, noise))
+
+
+def _update_jointly(
+    prior: Belief,
+    innovation: Float[Array, " channels"],
+    slope: Float[Array, "channels states"],
+    noise: Covariance,
+) -> tuple[Belief, Surprise]:
+    spread = matmul(slope, prior.cov)
+    factor = jnp.linalg.cholesky(matmul(spread, slope.T) + linalg.dense(noise))
+    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+    gain = matmul(matmul(inverse, spread).T, inverse)
+    cov = prior.cov - matmul(gain, spread)
+    gain_noise = gain * noise[None] if noise.ndim == 1 else matmul(gain, noise)
+    cov = linalg.symmetrize(cov - matmul(matmul(cov, slope.T) - gain_noise, gain.T))
+    sd = linalg.diagonal(factor)
+    return Belief(matvec(gain, innovation), cov), Surprise(matvec(inverse, innovation) * sd, sd**2, None)
