@@ -21,6 +21,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def burn_in(value: Any, rows: int) -> int:
+    if whole_number("burn_in", value, 0) >= rows:
+        raise ValueError(f"burn_in={value} leaves none of the {rows} rows of y. Lower it.")
+    return int(value)
+
+
 def probability(name: str, value: Any) -> Any:
     if not isinstance(value, jax.core.Tracer) and not 0 < value < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as 0.05, not {value!r}.")

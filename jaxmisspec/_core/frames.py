@@ -110,3 +110,15 @@ def _first_hole(dates: Any) -> int | None:
     # Months and clock changes vary the step by less than this.
     uneven = np.flatnonzero(np.abs(steps - usual) > 0.2 * usual)
     return int(uneven[0]) if len(uneven) else None
+
+
+def continue_index(index: Any, steps: int) -> Any:
+    """The next `steps` labels of an evenly spaced index, or None if it is not one."""
+    pandas = sys.modules["pandas"]
+    if isinstance(index, pandas.PeriodIndex):
+        return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
+    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
+        return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index.dtype.kind in "iuf" and len(index) > 1 and np.allclose(np.diff(index), index[1] - index[0]):
+        return pandas.Index(index[-1] + (index[1] - index[0]) * np.arange(1, steps + 1), name=index.name)
+    return None

@@ -61,7 +61,3 @@ NO_LABELS = Labels()
 
 def state_names(count: int) -> list[str]:
     return ["x"] if count == 1 else [f"x[{state}]" for state in range(count)]
-
-
-def with_labels(result: Any, labels: Labels) -> Any:
-    return result if labels is NO_LABELS else dataclasses.replace(result, labels=labels)

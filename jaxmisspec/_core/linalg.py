@@ -26,10 +26,7 @@ def epsilon(array: Any) -> float:
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
     if a.size * b.shape[1] > _FUSED_PRODUCT_SIZE and a.shape[1] > 1:
         return jnp.matmul(a, b, precision="highest")
-    if a.shape[1] > _UNROLLED_LENGTH:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
-    terms = [a[:, k : k + 1] * b[k : k + 1] for k in range(a.shape[1])]
-    return sum(terms[1:], terms[0])
+    return a * b if a.shape[1] == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def matvec(a: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:

@@ -1,5 +1,6 @@
 """A model, parameter values and data, checked and ready for compiled code."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ from jaxtyping import Array, Float, PyTree
 
 from . import data, parameters
 from .compiling import is_plain_call
-from .labels import Labels
+from .labels import NO_LABELS, Labels
 from .model import EKF, StateSpaceModel, checked_method
 from .parameters import Layout
-from .status import Status, StatusCode, first_of, status_if, status_of_rows
+from .status import Status, StatusCode, announce, first_of, status_if, status_of_rows
 from .system import System
 
 
@@ -72,3 +73,10 @@ def read_problem(
         if y.shape[1] > y.shape[0]:
             raise ValueError(f"{error} Or is y, with shape {y.shape}, transposed?") from None
         raise
+
+
+def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
+    """The last step of a public function: report a failure, and attach the user's labels."""
+    if is_plain_call():
+        announce(result.status)
+    return result if labels is NO_LABELS else dataclasses.replace(result, labels=labels)

@@ -12,8 +12,8 @@ from .compiling import compiled, is_plain_call
 from .labels import NO_LABELS, state_names
 from .model import StateSpaceModel
 from .parameters import Layout
-from .problem import status_of_values
-from .status import Status, StatusCode, announce, first_of, status_of_rows
+from .problem import deliver, status_of_values
+from .status import Status, StatusCode, first_of, status_of_rows
 from .system import System
 
 
@@ -56,10 +56,8 @@ def simulate(
     layout, values = parameters.flatten(model, params, dtype)
     if is_plain_call():
         parameters.check_values(layout, values)
-    result = _draw(model, layout, values, steps, checks.random_key(key), data.read_inputs(inputs, steps, dtype))
-    if is_plain_call():
-        announce(result.status)
-    return result
+    inputs = data.read_inputs(inputs, steps, dtype)
+    return deliver(_draw(model, layout, values, steps, checks.random_key(key), inputs))
 
 
 def draw(
@@ -80,9 +78,7 @@ def draw(
         if any(jnp.shape(rows)[:1] != (steps,) for rows in series):
             raise ValueError(f"The model's simulator must give states and observations with {steps} rows.")
         states, observations = (jnp.asarray(rows, values.dtype).reshape(steps, -1) for rows in series)
-        # A simulator may leave gaps on purpose.
-        status = status_of_rows(jnp.all(jnp.isnan(observations)) | jnp.isinf(observations).any(1), StatusCode.NOT_FINITE)
-        status = first_of(status_of_rows(~jnp.isfinite(states).all(axis=1), StatusCode.NOT_FINITE), status)
+        status = _status_of_series(states, observations)
     return Simulation(states, observations, inputs, first_of(status_of_values(layout, values), status))
 
 
@@ -105,5 +101,9 @@ def _draw_gaussian(system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
     cov, status = system.initial_cov()
     start, later = system.constrain(system.initial_mean + noise(cov, normals[0, :n])), normals[1:]
     states, observations = fusion.as_one_kernel(lambda: jax.lax.scan(step, start, (later, inputs))[1])
+    return states, observations, first_of(status, _status_of_series(states, observations))
+
+
+def _status_of_series(states: Float[Array, "rows states"], observations: Float[Array, "rows channels"]) -> Status:
     is_finite = jnp.isfinite(states).all(axis=1) & jnp.isfinite(observations).all(axis=1)
-    return states, observations, first_of(status, status_of_rows(~is_finite, StatusCode.NOT_FINITE))
+    return status_of_rows(~is_finite, StatusCode.NOT_FINITE)

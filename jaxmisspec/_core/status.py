@@ -39,6 +39,11 @@ class StatusCode(enum.IntEnum):
     BAD_TRANSITION_COV = 23
     BAD_OBSERVATION_COV = 24
 
+    @property
+    def message(self) -> str:
+        """What the code means, and what to do."""
+        return _MESSAGES[self].replace("{where}", "")
+
 
 _FIRST_FAILURE = StatusCode.STEP_LIMIT
 _FIRST_BAD_ARGUMENT = StatusCode.INFINITE_DATA

@@ -14,14 +14,15 @@ def _cell(value: Any) -> str:
     return str(value) if isinstance(value, int) else f"{float(value):.5g}"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]], most: int = 50) -> str:
     """Aligned columns: the first to the left, the others to the right."""
-    cells = [[_cell(value) for value in row] for row in (header, *rows)]
+    rows = list(rows)
+    cells = [[_cell(value) for value in row] for row in (header, *rows[:most])]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
     )
-    return "\n".join(lines)
+    return "\n".join(lines) + (f"\n... and {len(rows) - most} more" if len(rows) > most else "")
 
 
 def paragraph(text: str) -> str:

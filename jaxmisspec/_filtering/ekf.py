@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._core import fusion, linalg
 from .._core.linalg import Covariance
 from .._core.model import EKF
-from .._core.status import Status, StatusCode, first_of, status_of_rows
+from .._core.problem import Problem
+from .._core.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._core.system import System, linearize
 from . import diffuse
 from .update import Belief, Surprise, update
@@ -42,6 +43,15 @@ class Step(NamedTuple):
     def standardized(self) -> Channels:
         value = self.surprise.error * jax.lax.rsqrt(self.surprise.variance)
         return value if self.surprise.is_diffuse is None else jnp.where(self.scored, value, 0)
+
+    @property
+    def scaled_interpolation(self) -> Channels:
+        """ζ over its standard deviation. A channel with no noise has no ζ, and gives `standardized`."""
+        noise = linalg.diagonal(self.noise)
+        variance = noise - jnp.sum(linalg.matmul(self.slope, self.updated.cov) * self.slope, axis=1)
+        is_usable = self.observed & (noise > 0) & (variance > linalg.epsilon(noise) ** 0.6 * noise)
+        scaled = self.interpolation * jax.lax.rsqrt(jnp.where(is_usable, variance, 1))
+        return jnp.where(is_usable, scaled, self.standardized)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -98,16 +108,34 @@ def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is
     return jax.lax.fori_loop(0, method.iterations, lambda _, last: once(last.updated.mean), first)
 
 
-def scan(
-    system: System, method: EKF, y: Float[Array, "rows channels"], inputs: PyTree, keep: Callable[[Step], Any]
-) -> tuple[Any, Status]:
-    """Filter every row, and stack what `keep` takes from each step."""
+def scan_to_end(
+    system: System, problem: Problem, keep: Callable[[Step], Any]
+) -> tuple[Belief, Any, Status]:
+    """Filter every row: the last belief, what `keep` takes from each step, stacked, and the status."""
 
     def advance(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, tuple[Any, Array]]:
-        result = step(system, method, belief, *row)
+        result = step(system, problem.method, belief, *row)
         return result.updated, (keep(result), result.is_sound)
 
-    belief, status = start(system)
-    is_first = None if belief.unknown is None else jnp.arange(len(y)) == 0
-    kept, is_sound = fusion.as_one_kernel(lambda: jax.lax.scan(advance, belief, (y, inputs, is_first))[1])
-    return kept, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
+    first, status = start(system)
+    is_first = None if first.unknown is None else jnp.arange(len(problem.y)) == 0
+    rows = (problem.y, problem.inputs, is_first)
+    last, (kept, is_sound) = fusion.as_one_kernel(lambda: jax.lax.scan(advance, first, rows))
+    return last, kept, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
+
+
+def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:
+    return scan_to_end(system, problem, keep)[1:]
+
+
+def observation_cov(
+    belief: Belief, slope: Float[Array, "channels states"], noise: Covariance
+) -> Float[Array, "channels channels"]:
+    """S = H P Hᵀ + R."""
+    cov = linalg.symmetrize(linalg.congruence(slope, belief.cov)) + linalg.dense(noise)
+    return diffuse.total_cov(cov, None if belief.unknown is None else diffuse.transform(slope, belief.unknown))
+
+
+def status_of_precision(y: Float[Array, "rows channels"], variances: Float[Array, "rows channels"]) -> Status:
+    """Flags data whose rounding error passes a twentieth of the sd of their prediction error."""
+    return status_if(jnp.any((20 * linalg.epsilon(y) * y) ** 2 > variances), StatusCode.LOW_PRECISION)

@@ -1,0 +1,90 @@
+"""Damped Gauss-Newton with secant refinement, as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from .._core import linalg
+from .._core.coordinates import Vector
+
+Matrix = Float[Array, "free free"]
+Scalar = Float[Array, ""]
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_no_worse(value: Scalar, reference: Scalar) -> Array:
+    """value <= reference, up to rounding. False for a value that is not finite."""
+    return jnp.isfinite(value) & (value <= reference + 8 * linalg.epsilon(value) * jnp.abs(value))
+
+
+def newton_step(gradient: Vector, curvature: Matrix, least: Vector, damping: Any = 0) -> Vector:
+    """The Newton step, after the curvature's diagonal is raised to `least` and then damped."""
+    own = linalg.diagonal(curvature)
+    raised = curvature + linalg.dense(jnp.maximum(own, least) * (1 + damping) - own)
+    return -linalg.matvec(linalg.regular_inverse(raised), gradient)
+
+
+class _Base(NamedTuple):
+    """The best point so far, which every step starts from."""
+
+    point: Vector
+    value: Scalar
+    gradient: Vector
+    curvature: Matrix
+    reference: Vector  # The diagonal of the Gauss-Newton curvature that the secants have refined
+    reach: Vector
+
+
+class _State(NamedTuple):
+    base: _Base
+    damping: Scalar
+    radius: Scalar  # The longest step allowed, as a share of the reach
+
+
+def _refine(base: _Base, point: Vector, gradient: Vector, curvature: Matrix) -> tuple[Matrix, Vector]:
+    """Gauss-Newton leaves out a term that matters when residuals stay large, and then converges slowly.
+
+    So while its curvature holds steady, BFGS updates learn that term from the gradients.
+    """
+    own, step, change = linalg.diagonal(curvature), point - base.point, gradient - base.gradient
+    pushed = linalg.matvec(base.curvature, step)
+    assumed, found = linalg.dot(step, pushed), linalg.dot(step, change)
+    is_steady = jnp.all((own <= 1.5 * base.reference) & (base.reference <= 1.5 * own))
+    is_usable = is_steady & (found > 0.1 * assumed) & (found < 10 * assumed)
+    updated = base.curvature + linalg.outer(change, change / found) - linalg.outer(pushed, pushed / assumed)
+    return select(is_usable, (updated, base.reference), (curvature, own))
+
+
+def gauss_newton() -> optax.GradientTransformationExtraArgs:
+    """`update` takes the `value`, the `curvature`, and the `reach`: the longest step in each coordinate.
+
+    It costs one evaluation a step. After a worse or non-finite value it steps again from the best point.
+    """
+
+    def init(params: Any) -> _State:
+        zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
+        return _State(_Base(params, one * jnp.inf, zero, linalg.dense(zero), zero, zero + 1), 0 * one, one)
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _State]:
+        old, value = state.base, extra["value"]
+        taken = params - old.point
+        length = jnp.max(jnp.abs(taken) / old.reach)
+        expected = -linalg.dot(taken, old.gradient + linalg.matvec(old.curvature, taken) / 2)
+        is_better = is_no_worse(value, old.value)
+        is_good = is_better & (old.value - value > 0.1 * expected - linalg.epsilon(value) * jnp.abs(value))
+        refined = _refine(old, params, updates, extra["curvature"])
+        base = select(is_better, _Base(params, value, updates, *refined, extra["reach"]), old)
+        damping = jnp.where(is_good, state.damping / 10, jnp.maximum(4 * state.damping, 1e-4))
+        radius = jnp.where(is_good, jnp.minimum(3 * state.radius, 1), length / jnp.where(is_better, 1.5, 3))
+        # A coordinate that would overshoot alone is held back alone, so that the others still converge.
+        step = newton_step(base.gradient, base.curvature, jnp.abs(base.gradient) / base.reach, damping)
+        step /= jnp.maximum(jnp.max(jnp.abs(step) / base.reach) / radius, 1)
+        return base.point - params + jnp.nan_to_num(step), _State(base, damping, radius)
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,136 @@
+"""The loop that drives an optax optimiser, and its stopping rule."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool
+
+from .._core import fusion, linalg
+from .._core.coordinates import Coordinates, Vector
+from .._core.status import Status, StatusCode, first_of, status_if
+from .._residuals.objectives import Quadratic
+from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step, select
+from .safeguard import safeguarded
+
+_RUNAWAY_E_FOLDS = 50.0
+
+
+class Minimum(NamedTuple):
+    point: Vector
+    value: Scalar
+    at_bound: Bool[Array, " free"]
+    steps: Array
+    status: Status
+
+
+class _Loop(NamedTuple):
+    trial: Vector
+    point: Vector  # The best so far
+    local: Quadratic
+    distance: Scalar
+    optimizer: optax.OptState
+    steps: Array
+    still: Array  # Consecutive steps that went nowhere
+
+
+def _tolerance(point: Vector) -> float:
+    """On the squared distance to the minimum, in standard errors."""
+    return 1e-8 if point.dtype == jnp.float64 else 1e-3
+
+
+def _squared_distance(coordinates: Coordinates, point: Vector, local: Quadratic) -> Scalar:
+    """From the minimum of the local model, in standard errors, where that minimum respects the bounds."""
+    least = jnp.where(coordinates.heads_for_bound(point, local.gradient), jnp.abs(local.gradient), 0)
+    return -linalg.dot(local.gradient, newton_step(local.gradient, local.curvature, least)) / (2 * local.unit)
+
+
+def _reach(coordinates: Coordinates, point: Vector, local: Quadratic) -> Vector:
+    """Correlations saturate far from the truth, so a long step can strand a fit on a plateau."""
+    own = linalg.diagonal(local.curvature)
+    standard_error = jnp.sqrt(linalg.divide(2 * local.unit, own, own > 0))
+    unbounded = jnp.maximum(jnp.abs(point), jnp.where(own > 0, 3 * standard_error, 1))
+    return jnp.where(coordinates.is_unbounded, unbounded, 1)
+
+
+def _value_function(evaluate: Callable[[Vector], Quadratic]) -> Callable[[Vector], Scalar]:
+    """For line searches: it takes its gradient from the forward-mode pass."""
+
+    @jax.custom_jvp
+    def value(point: Vector) -> Scalar:
+        return evaluate(point).value
+
+    @value.defjvp
+    def value_and_slope(points: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
+        local = evaluate(*points)
+        return local.value, jnp.sum(jnp.nan_to_num(local.gradient) * tangents[0])
+
+    return value
+
+
+def minimize(
+    evaluate: Callable[[Vector], Quadratic],
+    coordinates: Coordinates,
+    optimizer: optax.GradientTransformation | None,
+    max_steps: Any,
+    rows: Scalar,
+) -> Minimum:
+    """`evaluate` must give an infinite value wherever it or its derivatives fail."""
+    transformation = gauss_newton() if optimizer is None else safeguarded(optimizer)
+    patience = 3 if optimizer is None else 50
+    start, tolerance = coordinates.start, _tolerance(coordinates.start)
+
+    def choose_next(loop: _Loop, local: Quadratic) -> _Loop:
+        trial, reach = loop.trial, _reach(coordinates, loop.trial, local)
+        found = (trial, local, _squared_distance(coordinates, trial, local))
+        best = select(is_no_worse(local.value, loop.local.value), found, (loop.point, loop.local, loop.distance))
+        step, state = transformation.update(
+            local.gradient,
+            loop.optimizer,
+            trial,
+            value=local.value,
+            curvature=local.curvature,
+            reach=reach,
+            size=local.unit * rows,
+            value_fn=_value_function(evaluate),
+        )
+        gain = jnp.sum(jnp.abs(best[1].gradient * step)) / best[1].unit
+        is_still = (gain < 1e-2 * tolerance) & jnp.all(jnp.abs(step) < 1e-3 * (1 + jnp.abs(trial)))
+        return _Loop(trial + step, *best, state, loop.steps + 1, jnp.where(is_still, loop.still + 1, 0))
+
+    def iterate(loop: _Loop) -> _Loop:
+        local = evaluate(loop.trial)
+        if optimizer is not None:
+            return choose_next(loop, local)
+        return choose_next(loop, local)
+
+    def has_run_away(loop: _Loop) -> Array:
+        return jnp.max(coordinates.distance(loop.point)) > _RUNAWAY_E_FOLDS
+
+    def goes_on(loop: _Loop) -> Array:
+        has_started = (loop.steps == 0) | jnp.isfinite(loop.local.value)
+        is_moving = (loop.still < patience) & (loop.steps <= max_steps) & ~has_run_away(loop)
+        return has_started & is_moving & ~(loop.distance < tolerance)
+
+    zero, infinity, count = jnp.zeros_like(start), jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
+    unknown = Quadratic(infinity, zero, linalg.dense(zero), infinity)
+    first = _Loop(start, start, unknown, infinity, transformation.init(start), count, count)
+    loop = jax.lax.while_loop(goes_on, iterate, first)
+
+    gradient, is_stalled = loop.local.gradient, loop.still >= patience
+    # Rounding can hide the last decreases, so a stall within a small part of a standard error is a minimum.
+    converged = loop.distance < jnp.where(is_stalled, tolerance**0.5, tolerance)
+    # The Newton step in the parameter's own units would cross the bound.
+    at_bound = coordinates.heads_for_bound(loop.point, gradient) & (
+        jnp.abs(gradient) > linalg.diagonal(loop.local.curvature)
+    )
+    is_leaving = (gradient * (loop.point - start) < 0) & (coordinates.distance(loop.point) > jnp.where(at_bound, 2, 5))
+    status = first_of(
+        status_if(~jnp.isfinite(loop.local.value), StatusCode.NOT_FINITE),
+        status_if(~converged & (has_run_away(loop) | is_leaving.any() & ~is_stalled), StatusCode.NO_MINIMUM),
+        status_if(~converged & is_stalled, StatusCode.STALLED),
+        status_if(~converged, StatusCode.STEP_LIMIT),
+    )
+    return Minimum(loop.point, loop.local.value, at_bound & converged, loop.steps - 1, status)

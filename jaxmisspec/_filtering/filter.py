@@ -1,0 +1,152 @@
+"""`filter`: the states, residuals and likelihood of a series."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._core import checks, linalg, tables
+from .._core.compiling import compiled
+from .._core.labels import NO_LABELS, Labels, state_names
+from .._core.model import EKF, StateSpaceModel
+from .._core.problem import Problem, deliver, read_problem
+from .._core.status import Status, first_of
+from . import diffuse, ekf
+from .update import Belief
+
+
+def state_columns(means: Array, covs: Array, title: str = "state") -> dict[str, tuple[Any, list[str]]]:
+    """The blocks of a frame that show a Gaussian's means and standard deviations."""
+    names = state_names(means.shape[-1])
+    return {title: (means, names), f"{title}_sd": (jnp.sqrt(jnp.diagonal(covs, axis1=-2, axis2=-1)), names)}
+
+
+def state_summary(verb: str, which: str, means: Array, covs: Array, row: int, status: Status) -> str:
+    heading = f"{verb} {means.shape[-2]} rows."
+    if status.code.ndim:
+        return f"A batch of shape {status.code.shape}: {status}"
+    rows = zip(state_names(means.shape[-1]), means[row], jnp.sqrt(jnp.diag(covs[row])), strict=True)
+    return f"{heading}\n\n{tables.table([which, 'mean', 'sd'], rows)}\n\n{tables.paragraph(f'Status: {status}')}"
+
+
+class Filtered(eqx.Module):
+    """What the filter saw at each row. The three residuals are NaN where `y` is missing.
+
+    During a diffuse start, a variance that nothing limits yet is infinite, and `standardized` is 0.
+
+    Attributes:
+        means: The state's mean given the rows up to and including this one.
+        covs: Its covariance.
+        predicted_means: The state's mean given the earlier rows only.
+        predicted_covs: Its covariance.
+        innovations: y minus its prediction, v.
+        interpolations: The paper's residual ζ = R S⁻¹ v: y minus its estimate after the update.
+        standardized: L⁻¹ v, where L is the Cholesky factor of S over the observed channels.
+        log_likelihood: The Gaussian log-likelihood of all rows after `burn_in`; -inf if the filter failed.
+        status: Names the first bad row, if any.
+    """
+
+    means: Float[Array, "rows states"]
+    covs: Float[Array, "rows states states"]
+    predicted_means: Float[Array, "rows states"]
+    innovations: Float[Array, "rows channels"]
+    interpolations: Float[Array, "rows channels"]
+    standardized: Float[Array, "rows channels"]
+    log_likelihood: Float[Array, ""]
+    status: Status
+    _prior: Belief
+    _slopes: Float[Array, "rows channels states"]
+    _noise: Float[Array, "rows channels"] | Float[Array, "rows channels channels"]
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
+
+    @property
+    def predicted_covs(self) -> Float[Array, "rows states states"]:
+        """The covariance of the state given the earlier rows only."""
+        if self._prior.unknown is None:
+            return self._prior.cov
+        return _over_rows(lambda belief: diffuse.total_cov(belief.cov, belief.unknown), self._prior)
+
+    @property
+    def innovation_covs(self) -> Float[Array, "rows channels channels"]:
+        """S, the covariance of the innovation, missing channels included. It is built when asked for."""
+        size = self.innovations.size * self.innovations.shape[-1]
+        checks.fits_in_memory("innovation_covs", size, self.means.dtype, "Use `standardized`, or fewer rows.")
+        return _over_rows(ekf.observation_cov, self._prior, self._slopes, self._noise)
+
+    def to_frame(self) -> Any:
+        """The states, their standard deviations and the residuals, as a pandas frame on the index of `y`."""
+        channels = self.labels.channels(self.innovations.shape[-1])
+        return self.labels.frame(
+            {
+                **state_columns(self.means, self.covs),
+                "innovation": (self.innovations, channels),
+                "interpolation": (self.interpolations, channels),
+                "standardized": (self.standardized, channels),
+            }
+        )
+
+    def __str__(self) -> str:
+        summary = state_summary("Filtered", "last state", self.means, self.covs, -1, self.status)
+        return summary if self.log_likelihood.ndim else f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}"
+
+
+def _over_rows(function: Any, prior: Belief, *rest: Array) -> Array:
+    for _ in prior.mean.shape[:-1]:
+        function = jax.vmap(function)
+    return function(prior, *rest)
+
+
+def filter(
+    model: StateSpaceModel,
+    params: PyTree,
+    y: Any,
+    inputs: PyTree = None,
+    *,
+    method: EKF | None = None,
+    burn_in: int = 0,
+) -> Filtered:
+    """Run the extended Kalman filter.
+
+    Args:
+        model: The model.
+        params: Its parameters: a dict of floats and arrays, or any pytree of them.
+        y: Observations of shape (N,) or (N, m). NaN is missing, channel by channel.
+        inputs: Any pytree of arrays with N rows. The model's functions get one row as `u`.
+        method: The filter. None takes the model's own.
+        burn_in: How many first rows to leave out of the log-likelihood.
+    """
+    problem, labels = read_problem(model, params, y, inputs, method)
+    return deliver(_filter(problem, checks.burn_in(burn_in, len(problem.y))), labels)
+
+
+def check_room_for_states(problem: Problem, states: int) -> None:
+    rows, channels = problem.y.shape
+    size = rows * (2 * states * (states + 1) + channels * (states + 4))
+    remedy = "Pass fewer rows, or use `loss`, which keeps no covariances."
+    checks.fits_in_memory(f"The output for {rows:,} rows and {states} states", size, problem.y.dtype, remedy)
+
+
+@compiled
+def _filter(problem: Problem, burn_in: int) -> Filtered:
+    system = problem.system()
+    check_room_for_states(problem, system.states)
+
+    def keep(step: ekf.Step) -> tuple[Any, ...]:
+        residuals = (step.innovation, step.interpolation, step.standardized)
+        return (
+            step.updated.mean,
+            diffuse.total_cov(step.updated.cov, step.updated.unknown),
+            step.predicted,
+            [jnp.where(step.observed, residual, jnp.nan) for residual in residuals],
+            step.log_likelihood,
+            step.slope,
+            step.noise,
+            step.surprise.variance,
+        )
+
+    (means, covs, prior, residuals, terms, slopes, noise, variances), status = ekf.scan(system, problem, keep)
+    status = first_of(problem.status(), status, ekf.status_of_precision(problem.y, variances))
+    log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
+    return Filtered(means, covs, prior.mean, *residuals, log_likelihood, status, prior, slopes, noise)

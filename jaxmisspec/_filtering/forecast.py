@@ -1,0 +1,108 @@
+"""`forecast`: states and observations beyond the last row."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._core import checks, data, frames, tables
+from .._core.compiling import compiled
+from .._core.labels import NO_LABELS, Labels
+from .._core.model import EKF, StateSpaceModel
+from .._core.problem import Problem, deliver, read_problem
+from .._core.status import Status, StatusCode, first_of, status_of_rows
+from .._core.system import linearize
+from . import diffuse, ekf
+from .filter import state_columns
+from .update import Belief
+
+_ROWS_SHOWN = 10
+
+
+class Forecast(eqx.Module):
+    """Predictions 1 to `steps` rows beyond the data.
+
+    Attributes:
+        means: The state's mean.
+        covs: Its covariance.
+        observation_means: The observation's mean.
+        observation_covs: Its covariance, noise included.
+        status: Names the first bad row, counted from the start of `y`.
+    """
+
+    means: Float[Array, "steps states"]
+    covs: Float[Array, "steps states states"]
+    observation_means: Float[Array, "steps channels"]
+    observation_covs: Float[Array, "steps channels channels"]
+    status: Status
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
+
+    def _observation_sds(self) -> Float[Array, "steps channels"]:
+        return jnp.sqrt(jnp.diagonal(self.observation_covs, axis1=-2, axis2=-1))
+
+    def to_frame(self) -> Any:
+        """Means and standard deviations as a pandas frame. An evenly spaced index of `y` is continued."""
+        channels = self.labels.channels(self.observation_means.shape[-1])
+        return self.labels.frame(
+            {
+                **state_columns(self.means, self.covs),
+                "observation": (self.observation_means, channels),
+                "observation_sd": (self._observation_sds(), channels),
+            }
+        )
+
+    def __str__(self) -> str:
+        if self.status.code.ndim:
+            return f"A batch of shape {self.status.code.shape}: {self.status}"
+        steps, channels = self.observation_means.shape
+        pairs = jnp.stack([self.observation_means, self._observation_sds()], axis=2).reshape(steps, -1)
+        shown = sorted({*range(min(steps, _ROWS_SHOWN - 1)), steps - 1})
+        header = ["steps ahead", *(title for name in self.labels.channels(channels) for title in (name, "sd"))]
+        table = tables.table(header, ([row + 1, *pairs[row]] for row in shown))
+        return f"{table}\n\n{tables.paragraph(f'Status: {self.status}')}"
+
+
+def forecast(
+    model: StateSpaceModel,
+    params: PyTree,
+    y: Any,
+    inputs: PyTree = None,
+    *,
+    steps: int,
+    future_inputs: PyTree = None,
+    method: EKF | None = None,
+) -> Forecast:
+    """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`."""
+    steps = checks.whole_number("steps", steps, 1)
+    problem, labels = read_problem(model, params, y, inputs, method)
+    future = data.read_inputs(future_inputs, steps, problem.y.dtype, argument="future_inputs")
+    shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (problem.inputs, future)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, and "
+            f"a row of future_inputs has {shapes[1]}."
+        )
+    if labels.index is not None:
+        labels = Labels(labels.columns, frames.continue_index(labels.index, steps))
+    return deliver(_forecast(problem, steps, future), labels)
+
+
+@compiled
+def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
+    system = problem.system()
+    size = steps * (system.states**2 + system.channels**2 + system.states + system.channels)
+    checks.fits_in_memory(f"A forecast of {steps:,} steps", size, system.dtype, "Ask for fewer steps.")
+    last, _, status = ekf.scan_to_end(system, problem, lambda step: None)
+
+    def advance(belief: Belief, u: PyTree) -> tuple[Belief, tuple[Any, ...]]:
+        belief, is_valid = ekf.predict(system, belief, u, False)
+        value, slope = linearize(system.observation, belief.mean, u)
+        cov = ekf.observation_cov(belief, slope, system.observation_cov(belief.mean, u))
+        is_valid &= jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()
+        return belief, (belief.mean, diffuse.total_cov(belief.cov, belief.unknown), value, cov, is_valid)
+
+    *moments, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
+    ahead = status_of_rows(jnp.pad(~is_valid, (len(problem.y), 0)), StatusCode.NOT_FINITE)
+    return Forecast(*moments, first_of(problem.status(), status, ahead))

@@ -1,0 +1,81 @@
+"""`smooth`: the states given all rows."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._core import fusion, linalg
+from .._core.compiling import compiled
+from .._core.labels import NO_LABELS, Labels
+from .._core.model import EKF, StateSpaceModel
+from .._core.problem import Problem, deliver, read_problem
+from .._core.status import Status, StatusCode, first_of, status_of_rows
+from .._core.system import linearize
+from . import diffuse, ekf
+from .filter import check_room_for_states, state_columns, state_summary
+from .update import Belief, update_by_channel
+
+
+class Smoothed(eqx.Module):
+    """The state at each row, given the whole series.
+
+    Attributes:
+        means: The state's mean.
+        covs: Its covariance.
+        status: Names the first bad row, if any.
+    """
+
+    means: Float[Array, "rows states"]
+    covs: Float[Array, "rows states states"]
+    status: Status
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
+
+    def to_frame(self) -> Any:
+        """The states and their standard deviations, as a pandas frame on the index of `y`."""
+        return self.labels.frame(state_columns(self.means, self.covs))
+
+    def __str__(self) -> str:
+        return state_summary("Smoothed", "first state", self.means, self.covs, 0, self.status)
+
+
+def smooth(
+    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree = None, *, method: EKF | None = None
+) -> Smoothed:
+    """Run the filter and then the extended Rauch-Tung-Striebel smoother. The arguments are `filter`'s."""
+    problem, labels = read_problem(model, params, y, inputs, method)
+    return deliver(_smooth(problem), labels)
+
+
+@compiled
+def _smooth(problem: Problem) -> Smoothed:
+    system = problem.system()
+    check_room_for_states(problem, system.states)
+    filtered, status = ekf.scan(system, problem, lambda step: step.updated)
+
+    def step_back(later: Belief, row: tuple[Belief, PyTree]) -> tuple[Belief, Belief]:
+        belief, next_input = row
+        predicted, slope = linearize(system.transition, belief.mean, next_input)
+        noise = system.transition_cov(belief.mean, next_input)
+
+        # The next state is an observation of this one. The filter's own update then gives the smoother's
+        # gain with no inverse, so singular and diffuse covariances need nothing new.
+        def condition(surprise: Array) -> tuple[Array, Belief]:
+            given, _ = update_by_channel(belief, surprise, slope, noise, skip_known=True)
+            return given.mean, given
+
+        gain, given = jax.jacfwd(condition, has_aux=True)(later.mean - predicted)
+        cov = linalg.symmetrize(given.cov + linalg.congruence(gain, later.cov))
+        unknown = None if later.unknown is None else given.unknown + diffuse.transform(gain, later.unknown)
+        smoothed = Belief(system.constrain(belief.mean + given.mean), cov, unknown)
+        return smoothed, smoothed
+
+    last = jax.tree.map(lambda rows: rows[-1], filtered)
+    rows = (jax.tree.map(lambda rows: rows[:-1], filtered), jax.tree.map(lambda rows: rows[1:], problem.inputs))
+    earlier = fusion.as_one_kernel(lambda: jax.lax.scan(step_back, last, rows, reverse=True)[1])
+    means, covs, unknown = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
+    is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))
+    status = first_of(problem.status(), status, status_of_rows(is_bad, StatusCode.NOT_FINITE))
+    return Smoothed(means, jax.vmap(diffuse.total_cov)(covs, unknown), status)

@@ -1,0 +1,67 @@
+"""`loss`: one objective's value, for users' own optimisation loops."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._core.compiling import compiled, is_plain_call
+from .._core.model import EKF, StateSpaceModel
+from .._core.problem import Problem, read_problem
+from .._core.status import Status, StatusCode, announce, first_of, status_if
+from .._filtering import ekf
+from . import objectives
+from .scoring import Scoring, check_channels, collect, read_scoring, status_of_data
+
+
+def loss(
+    model: StateSpaceModel,
+    params: PyTree,
+    y: Any,
+    inputs: PyTree = None,
+    *,
+    objective: str = "whiteness",
+    residual: str = "interpolation",
+    lags: int | None = None,
+    burn_in: int = 0,
+    method: EKF | None = None,
+) -> Float[Array, ""]:
+    """The objective Ĵ at these parameters, or infinity if the filter fails.
+
+    Args:
+        model: The model.
+        params: Its parameters.
+        y: Observations, as for `filter`.
+        inputs: Inputs, as for `filter`.
+        objective: `"whiteness"`; `"likelihood"`, the negative log-likelihood; `"paper"`, the signed sum of
+            autocovariances as printed, whose minimum is not at the true parameters; or `"squared"`, the sum
+            of their squares, which a large observation gain drives to zero.
+        residual: `"interpolation"` or `"innovation"`. It matters to `"paper"` and `"squared"` only.
+        lags: The last lag scored. None takes N // 5, at least 1 and at most min(10, max(2, 40 // m)).
+        burn_in: How many first rows to filter but not score.
+        method: The filter. None takes the model's own.
+    """
+    problem, labels = read_problem(model, params, y, inputs, method)
+    tests_moments = objective != "likelihood"
+    scoring = read_scoring(problem.y.shape, objective, residual, lags, burn_in, tests_moments)
+    if tests_moments:
+        check_channels(problem.y, labels, scoring.burn_in)
+    value, status = _loss(problem, scoring)
+    if is_plain_call():
+        announce(status)
+    return value
+
+
+@compiled
+def _loss(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Status]:
+    system = problem.system()
+    if scoring.objective == "likelihood":
+        terms, status = ekf.scan(system, problem, lambda step: step.log_likelihood)
+        value, status = -jnp.sum(terms[scoring.burn_in :]), first_of(problem.status(), status)
+    else:
+        kind = objectives.BY_NAME[scoring.objective]
+        residuals, coverage = collect(system, problem, scoring.burn_in, *kind.needs(scoring))
+        value = kind(scoring, coverage, system.dtype).value(residuals)
+        status = status_of_data(problem, coverage, scoring.burn_in)
+    status = first_of(status, status_if(~jnp.isfinite(value), StatusCode.NOT_FINITE))
+    return jnp.where(status.failed, jnp.inf, value), status
