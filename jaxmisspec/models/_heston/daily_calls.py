@@ -94,12 +94,12 @@ class _Simulator(eqx.Module):
     def __call__(
         self, p: _Prepared, key: PRNGKeyArray, steps: int, spots: Float[Array, " steps"] | None
     ) -> tuple[Float[Array, "steps 1"], Float[Array, "steps 9"], Float[Array, " steps"]]:
-        variance_key, spot_key, noise_key = jax.random.split(key, 3)
+        variance_key, noise_key = jax.random.split(key)
         path = dynamics.variance_path(p.heston, variance_key, jnp.full(steps, dynamics.TRADING_DAY))
+        normals = jax.random.normal(noise_key, (steps, 1 + _STRIKES.size), path.dtype)
         if spots is None:
-            returns = dynamics.log_returns(p.heston, spot_key, path, dynamics.TRADING_DAY, _RATE)
+            returns = dynamics.log_returns(p.heston, normals[:, 0], path, dynamics.TRADING_DAY, _RATE)
             spots = _FIRST_SPOT * jnp.exp(jnp.cumsum(returns))
         states = path[1:, None]
         prices = jax.vmap(_observation, in_axes=(None, 0, 0))(p, states, spots)
-        noise = jax.random.normal(noise_key, prices.shape, prices.dtype)
-        return states, prices + self.noise_sd.astype(prices.dtype) * noise, spots
+        return states, prices + self.noise_sd.astype(prices.dtype) * normals[:, 1:], spots

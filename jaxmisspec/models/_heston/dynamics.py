@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from . import gamma
 from .parameters import Heston
 
 TRADING_DAY = 1 / 252
@@ -59,33 +60,33 @@ def variance_path(
     normals. This is exact for every n > 0, so the Feller condition plays no part.
     """
     dtype, steps = jnp.result_type(*p), dt.shape[0]
-    gamma_key, arrival_key, normal_key = jax.random.split(key, 3)
-    gammas = jax.random.gamma(gamma_key, 2 * p.kappa * p.theta / p.sigma**2, (steps + 1,), dtype)
-    arrivals = jax.random.exponential(arrival_key, (steps,), dtype)
-    normals = jax.random.normal(normal_key, (steps, 2), dtype)
+    # Every random stream adds to the compilation time, so all the draws come from one array of normals.
+    normals = jax.random.normal(key, (steps + 1, gamma.NORMALS + 4), dtype)
+    gammas = gamma.from_normals(2 * p.kappa * p.theta / p.sigma**2, normals[:, 4:])
+    arrivals = 0.5 * (normals[1:, 2] ** 2 + normals[1:, 3] ** 2)
     unit = p.sigma**2 / (2 * p.kappa)
 
     def step(v: Float[Array, ""], row: tuple[Array, ...]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        pull, gamma, arrival, z = row
+        pull, central, arrival, z = row
         scale = 0.5 * unit * pull
         left = v * (1 - pull) / scale - 2 * arrival
         noncentral = (z[0] + jnp.sqrt(jnp.where(left > 0, left, 1.0))) ** 2 + z[1] ** 2
-        v = scale * (2 * gamma + jnp.where(left > 0, noncentral, 0.0))
+        v = scale * (2 * central + jnp.where(left > 0, noncentral, 0.0))
         return v, v
 
     first = jnp.asarray(unit * gammas[0] if start is None else start, dtype)
     pulls = -jnp.expm1(-p.kappa * dt.astype(dtype))
-    _, path = jax.lax.scan(step, first, (pulls, gammas[1:], arrivals, normals))
+    _, path = jax.lax.scan(step, first, (pulls, gammas[1:], arrivals, normals[1:, :2]))
     return jnp.concatenate([first[None], path])
 
 
 def log_returns(
-    p: Heston, key: PRNGKeyArray, variances: Float[Array, " steps+1"], dt: float, rate: float
+    p: Heston, normals: Float[Array, " steps"], variances: Float[Array, " steps+1"], dt: float, rate: float
 ) -> Float[Array, " steps"]:
     """The spot's log returns along a variance path. The trapezoid rule integrates the variance."""
     before, after = variances[:-1], variances[1:]
     integral = 0.5 * dt * (before + after)
     # ∫√v dW, from the variance's surprise: its raw change would leave an error of order 1 / sigma.
     shared = (1 + 0.5 * p.kappa * dt) * (after - conditional_mean(p, before, dt)) / p.sigma
-    own = jnp.sqrt((1 - p.rho**2) * integral) * jax.random.normal(key, integral.shape, integral.dtype)
+    own = jnp.sqrt((1 - p.rho**2) * integral) * normals
     return rate * dt - 0.5 * integral + p.rho * shared + own

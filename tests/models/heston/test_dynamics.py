@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxmisspec.models import heston_price
-from jaxmisspec.models._heston import dynamics
+from jaxmisspec.models._heston import dynamics, gamma
 from jaxmisspec.models._heston.parameters import Heston
 
 DRAWS = 10_000
@@ -43,29 +43,31 @@ def test_a_step_follows_the_noncentral_chi_squared_law(values, start, dt):
     assert dynamics.conditional_variance(Heston(*values), start, dt) == pytest.approx(law.var(), rel=1e-10)
 
 
+@pytest.mark.parametrize("shape", [0.04, 1.0, 30.0, 5e5])
+def test_gamma_draws_follow_their_law(shape):
+    normals = np.random.default_rng(0).standard_normal((100_000, gamma.NORMALS))
+    assert stats.kstest(jax.jit(gamma.from_normals)(shape, normals), stats.gamma(shape).cdf).pvalue > LEVEL
+
+
 def test_a_nearly_certain_step_keeps_its_variance():
     draws = next_variances(jnp.array([1.0, 0.04, 4e-4, 0.0]), 0.04, 1 / 252)
     assert np.var(draws) == pytest.approx(2.53e-11, rel=Z * np.sqrt(2 / DRAWS), abs=0)
 
 
 def test_paths_are_stationary_and_price_options():
-    p, rate, steps = Heston(*jnp.array([1.0, 0.04, 0.6, -0.7])), 0.05, 12
+    p, rate, steps, dt = Heston(*jnp.array([1.0, 0.04, 0.6, -0.7])), 0.05, 12, 1 / 48
 
-    @jax.jit
-    def paths(keys, start):
-        def one(key):
-            first, second = jax.random.split(key)
-            path = dynamics.variance_path(p, first, jnp.full(steps, 1 / 48), start)
-            return path[-1], 100 * jnp.exp(dynamics.log_returns(p, second, path, 1 / 48, rate).sum())
+    def ends(key, normals):
+        path = dynamics.variance_path(p, key, jnp.full(steps, dt))
+        return path[-1], 100 * jnp.exp(dynamics.log_returns(p, normals, path, dt, rate).sum())
 
-        return jax.vmap(one)(keys)
+    normals = np.random.default_rng(0).standard_normal((DRAWS, steps))
+    variances, spots = jax.jit(jax.vmap(ends))(jax.random.split(jax.random.key(1), DRAWS), normals)
+    stationary = stats.gamma(2 * 0.04 / 0.36, scale=0.36 / 2)
+    assert stats.kstest(variances, stationary.cdf).pvalue > LEVEL
 
-    keys = jax.random.split(jax.random.key(1), 5000)
-    last, _ = paths(keys, None)
-    assert stats.kstest(last, stats.gamma(2 * 0.04 / 0.36, scale=0.36 / 2).cdf).pvalue > LEVEL
-
-    # The wings are where a wrong correlation would show.
-    strikes = np.array([1e-6, 90.0, 100.0, 110.0])
-    payoffs = np.exp(-rate / 4) * np.maximum(np.asarray(paths(keys, 0.04)[1])[:, None] - strikes, 0)
-    prices = heston_price(p._asdict(), 0.04, 100, strikes, 0.25, rate)
+    # The first strike checks the drift, and the wings are where a wrong correlation would show.
+    strikes, starts = np.array([1e-6, 90.0, 100.0, 110.0]), stationary.ppf((np.arange(500) + 0.5) / 500)
+    payoffs = np.exp(-rate * steps * dt) * np.maximum(np.asarray(spots)[:, None] - strikes, 0)
+    prices = np.mean(heston_price(p._asdict(), starts[:, None], 100, strikes, steps * dt, rate), axis=0)
     assert np.all(np.abs(payoffs.mean(axis=0) - prices) < Z * stats.sem(payoffs))
