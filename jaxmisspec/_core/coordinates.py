@@ -23,7 +23,9 @@ class Coordinates:
         self.is_unbounded = np.isinf(lower) & np.isinf(upper)
         self._anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
         # The signed length from the anchor that a coordinate's growth is multiplied by.
-        self._span = np.where(self.is_boxed, upper - lower, np.where(np.isinf(lower), -1, 1)).astype(values.dtype)
+        self._span = np.where(self.is_boxed, upper - lower, np.where(np.isinf(lower), -1, 1)).astype(
+            values.dtype
+        )
         self._size = jnp.where(self.given == 0, 1, jnp.abs(self.given))
         share = (self.given - self._anchor) / self._span
         self.start = self._choose(jnp.log(share) - jnp.log1p(-share), jnp.log(share), self.given / self._size)
@@ -50,4 +52,6 @@ class Coordinates:
 
     def distance(self, point: Vector) -> Vector:
         """How far a point is from the start, in e-folds."""
-        return jnp.where(self.is_unbounded, jnp.log1p(jnp.abs(point - self.start)), jnp.abs(point - self.start))
+        return jnp.where(
+            self.is_unbounded, jnp.log1p(jnp.abs(point - self.start)), jnp.abs(point - self.start)
+        )

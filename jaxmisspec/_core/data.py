@@ -67,7 +67,9 @@ def check_not_infinite(y: Float[np.ndarray, "rows channels"], labels: Labels) ->
     if infinite.any():
         row, channel = np.argwhere(infinite)[0]
         name = labels.channels(y.shape[1])[channel]
-        raise ValueError(f"y is infinite at {labels.row(row)}, channel {name!r}. Mark a missing value with NaN.")
+        raise ValueError(
+            f"y is infinite at {labels.row(row)}, channel {name!r}. Mark a missing value with NaN."
+        )
 
 
 def _is_column(value: Any) -> bool:
@@ -117,4 +119,6 @@ def working_dtype(y: Any, params: PyTree) -> np.dtype:
     if y.dtype != np.float32:
         return default_dtype()
     strong = (leaf for leaf in jax.tree.leaves(params) if not getattr(leaf, "weak_type", False))
-    return np.result_type(y.dtype, *(leaf.dtype for leaf in strong if getattr(leaf, "dtype", None) == np.float64))
+    return np.result_type(
+        y.dtype, *(leaf.dtype for leaf in strong if getattr(leaf, "dtype", None) == np.float64)
+    )

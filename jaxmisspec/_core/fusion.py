@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, jaxpr_as_fun, jaxprs_in_params
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 _allowed = contextvars.ContextVar("fusion_allowed", default=False)
 
@@ -56,7 +57,13 @@ def as_one_kernel(loop: Callable[[], Any]) -> Any:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    run = jaxpr_as_fun(traced)
-    if _fits_in_kernel(traced.jaxpr):
-        run = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), run())
+    operands, structure = [jnp.asarray(operand) for operand in traced.consts], jax.tree.structure(shapes)
+    if not _fits_in_kernel(traced.jaxpr):
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, operands))
+
+    # XLA aborts the process if its own simplifications leave an operand unused. Returning each prevents that.
+    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
+    def kernel(operands: list[jax.Array]) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, operands), operands
+
+    return jax.tree.unflatten(structure, kernel(operands)[0])

@@ -48,11 +48,15 @@ class Layout:
         leaves = [leaf for leaf, shape in self._named_leaves for _ in range(math.prod(shape))]
         for wanted in (str(name), str(name).replace(", ", ",")):
             found = [i for i, pair in enumerate(zip(self.names, leaves, strict=True)) if wanted in pair]
-            found = found or [i for i, leaf in enumerate(leaves) if leaf.startswith((f"{wanted}.", f"{wanted}["))]
+            found = found or [
+                i for i, leaf in enumerate(leaves) if leaf.startswith((f"{wanted}.", f"{wanted}["))
+            ]
             if found:
                 return found
         known = list(dict.fromkeys([*leaves, *self.names]))
-        raise ValueError(f"{argument} names {name!r}, which is not in params. {checks.suggestion(name, known)}")
+        raise ValueError(
+            f"{argument} names {name!r}, which is not in params. {checks.suggestion(name, known)}"
+        )
 
     def by_entry(self, named: Mapping[str, Any], argument: str) -> list[tuple[list[int], Any]]:
         """Each name's entries with its value, broad names first so that narrow ones override them."""
@@ -79,7 +83,9 @@ class Layout:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
-    def tree_with(self, values: Float[Array, " entries"], free: Entries, new: Float[Array, " free"]) -> PyTree:
+    def tree_with(
+        self, values: Float[Array, " entries"], free: Entries, new: Float[Array, " free"]
+    ) -> PyTree:
         """`tree` with the free entries replaced. A leaf with none of them carries no derivative."""
         is_free = self.mask(free)
         leaves = zip(

@@ -71,7 +71,9 @@ def draw(
     """`simulate` for traced code, on checked arguments."""
     params = layout.tree(values)
     if model.simulator is None:
-        states, observations, status = _draw_gaussian(System(model, params, inputs, values.dtype), steps, key, inputs)
+        states, observations, status = _draw_gaussian(
+            System(model, params, inputs, values.dtype), steps, key, inputs
+        )
     else:
         p = params if model.prepare is None else model.prepare(params)
         *series, inputs = model.simulator(p, key, steps, inputs)
@@ -85,9 +87,13 @@ def draw(
 _draw = compiled(draw)
 
 
-def _draw_gaussian(system: System, steps: int, key: PRNGKeyArray, inputs: PyTree) -> tuple[Array, Array, Status]:
+def _draw_gaussian(
+    system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
+) -> tuple[Array, Array, Status]:
     n, width = system.states, system.states + system.channels
-    checks.fits_in_memory(f"A simulation of {steps:,} steps", 3 * steps * width, system.dtype, "Use fewer steps.")
+    checks.fits_in_memory(
+        f"A simulation of {steps:,} steps", 3 * steps * width, system.dtype, "Use fewer steps."
+    )
     normals = jax.random.normal(key, (steps + 1, width), system.dtype)
 
     def noise(cov: linalg.Covariance, normal: Array) -> Array:
@@ -104,6 +110,8 @@ def _draw_gaussian(system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
     return states, observations, first_of(status, _status_of_series(states, observations))
 
 
-def _status_of_series(states: Float[Array, "rows states"], observations: Float[Array, "rows channels"]) -> Status:
+def _status_of_series(
+    states: Float[Array, "rows states"], observations: Float[Array, "rows channels"]
+) -> Status:
     is_finite = jnp.isfinite(states).all(axis=1) & jnp.isfinite(observations).all(axis=1)
     return status_of_rows(~is_finite, StatusCode.NOT_FINITE)

@@ -44,7 +44,9 @@ class System:
             ) from error
         except TypeError as error:
             if len(args) == 2 and args[1] is None and "NoneType" in str(error):
-                raise TypeError(f"The model's {name} seems to use u, so it needs `inputs`: {error}") from error
+                raise TypeError(
+                    f"The model's {name} seems to use u, so it needs `inputs`: {error}"
+                ) from error
             error.add_note(f"This came from the model's {name}.")
             raise
 

@@ -77,7 +77,17 @@ def correct(
     """
     problem, labels = read_problem(model, params, y, inputs, method)
     options = read_fit_options(
-        model, problem.layout, problem.y, free, objective, residual, lags, optimizer, prior_sd, max_steps, burn_in
+        model,
+        problem.layout,
+        problem.y,
+        free,
+        objective,
+        residual,
+        lags,
+        optimizer,
+        prior_sd,
+        max_steps,
+        burn_in,
     )
     check_channels(problem.y, labels, options.scoring.burn_in)
     if is_plain_call():
@@ -128,7 +138,9 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
         run = sensitivity(problem, scoring, coordinates.params, point, kind.needs(scoring))
         objective = kind(scoring, run.coverage, dtype)
         local = with_prior(objective.quadratic(run.residuals, run.slopes), point, objective.rows)
-        is_sound = run.coverage.status.ok & jnp.isfinite(local.value + local.gradient.sum() + local.curvature.sum())
+        is_sound = run.coverage.status.ok & jnp.isfinite(
+            local.value + local.gradient.sum() + local.curvature.sum()
+        )
         return local._replace(value=jnp.where(is_sound, local.value, jnp.inf))
 
     rows = jnp.sum(~jnp.isnan(problem.y[scoring.burn_in :]).all(axis=1)).astype(dtype)
@@ -145,7 +157,9 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
     variances = linalg.diagonal(uncertainty.sandwich(hessian, influence, prior_spread))
     if kind in (objectives.Whiteness, objectives.Likelihood):
         # The sandwich guards against heavy tails, but is noisy in a short series, so it may only widen.
-        variances = jnp.maximum(variances, 2 * linalg.diagonal(linalg.regular_inverse(curvature)) / objective.rows)
+        variances = jnp.maximum(
+            variances, 2 * linalg.diagonal(linalg.regular_inverse(curvature)) / objective.rows
+        )
     stderr = jnp.sqrt(variances) * jnp.abs(coordinates.slope(point))
 
     evidence = statistics.gather_evidence(run, scoring)
@@ -174,7 +188,9 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
         noise_scores=structure.noise_scores,
         steps=minimum.steps,
         _given=problem.values,
-        _values=layout.replace(problem.values, free, jnp.where(has_moved, coordinates.natural(point), coordinates.given)),
+        _values=layout.replace(
+            problem.values, free, jnp.where(has_moved, coordinates.natural(point), coordinates.given)
+        ),
         _stderr=layout.replace(0, free, stderr),
         _is_unidentified=is_unidentified,
         _is_at_bound=minimum.at_bound,

@@ -99,9 +99,17 @@ class Correction(eqx.Module):
         return self._layout.tree(lower), self._layout.tree(upper)
 
     def _columns(self) -> dict[str, np.ndarray]:
-        columns = (self._given, self._values, self._given - self._values, self._stderr, *self._limits(1 - _LEVEL))
+        columns = (
+            self._given,
+            self._values,
+            self._given - self._values,
+            self._stderr,
+            *self._limits(1 - _LEVEL),
+        )
         titles = ("given", "corrected", "bias", "stderr", "lower", "upper")
-        return {title: np.asarray(column)[list(self._free)] for title, column in zip(titles, columns, strict=True)}
+        return {
+            title: np.asarray(column)[list(self._free)] for title, column in zip(titles, columns, strict=True)
+        }
 
     def to_frame(self) -> Any:
         """One row for each free parameter, with 95% limits, as a pandas frame."""
@@ -109,7 +117,9 @@ class Correction(eqx.Module):
 
     def _table(self) -> str:
         rows, unidentified = [], self.unidentified
-        for name, given, value, _, stderr, lower, upper in zip(self.names, *self._columns().values(), strict=True):
+        for name, given, value, _, stderr, lower, upper in zip(
+            self.names, *self._columns().values(), strict=True
+        ):
             if name in unidentified:
                 rows.append([name, given, "unidentified", "-", "-"])
             elif np.isfinite(stderr):
@@ -171,6 +181,8 @@ class Correction(eqx.Module):
 
     def __str__(self) -> str:
         if self.status.code.ndim:
-            return f"{int(self.converged.sum())} of {self.converged.size} fits converged. Status: {self.status}"
+            return (
+                f"{int(self.converged.sum())} of {self.converged.size} fits converged. Status: {self.status}"
+            )
         heading = f'Fit by the "{self.objective}" objective, in {int(self.steps)} steps.'
         return "\n\n".join([heading, self._table(), "\n".join(map(tables.paragraph, self._verdicts()))])

@@ -85,7 +85,9 @@ def minimize(
     def choose_next(loop: _Loop, local: Quadratic) -> _Loop:
         trial, reach = loop.trial, _reach(coordinates, loop.trial, local)
         found = (trial, local, _squared_distance(coordinates, trial, local))
-        best = select(is_no_worse(local.value, loop.local.value), found, (loop.point, loop.local, loop.distance))
+        best = select(
+            is_no_worse(local.value, loop.local.value), found, (loop.point, loop.local, loop.distance)
+        )
         step, state = transformation.update(
             local.gradient,
             loop.optimizer,
@@ -104,7 +106,7 @@ def minimize(
         local = evaluate(loop.trial)
         if optimizer is not None:
             return choose_next(loop, local)
-        return choose_next(loop, local)
+        return fusion.as_one_kernel(lambda: choose_next(loop, local))
 
     def has_run_away(loop: _Loop) -> Array:
         return jnp.max(coordinates.distance(loop.point)) > _RUNAWAY_E_FOLDS
@@ -126,7 +128,9 @@ def minimize(
     at_bound = coordinates.heads_for_bound(loop.point, gradient) & (
         jnp.abs(gradient) > linalg.diagonal(loop.local.curvature)
     )
-    is_leaving = (gradient * (loop.point - start) < 0) & (coordinates.distance(loop.point) > jnp.where(at_bound, 2, 5))
+    is_leaving = (gradient * (loop.point - start) < 0) & (
+        coordinates.distance(loop.point) > jnp.where(at_bound, 2, 5)
+    )
     status = first_of(
         status_if(~jnp.isfinite(loop.local.value), StatusCode.NOT_FINITE),
         status_if(~converged & (has_run_away(loop) | is_leaving.any() & ~is_stalled), StatusCode.NO_MINIMUM),

@@ -28,7 +28,9 @@ def read_prior(layout: Layout, free: Entries, prior_sd: Any, dtype: Any) -> Floa
         if len(sd) not in (1, len(entries)):
             raise ValueError(f"prior_sd for {name!r} has {len(sd)} values. Give 1, or all {len(entries)}.")
         if not is_traced and not (sd > 0).all():
-            raise ValueError(f"prior_sd for {name!r} must be positive, not {value}. To fix a value, use `free`.")
+            raise ValueError(
+                f"prior_sd for {name!r} must be positive, not {value}. To fix a value, use `free`."
+            )
         for position, entry in enumerate(entries):
             sds[entry] = sd[position % len(sd)]
     return xp.stack([sds[entry] for entry in free])

@@ -26,7 +26,9 @@ def sandwich(curvature: Matrix, influence: Float[Array, "free rows"], prior_spre
     return gram(linalg.matmul(inverse, influence)) + linalg.congruence(inverse, prior_spread)
 
 
-def find_unidentified(curvature: Matrix, stderr: Vector, coordinates: Coordinates, point: Vector) -> Bool[Array, " free"]:
+def find_unidentified(
+    curvature: Matrix, stderr: Vector, coordinates: Coordinates, point: Vector
+) -> Bool[Array, " free"]:
     """Parameters that have no effect, or whose effects mimic each other so well that one is left loose.
 
     Inflation alone is not enough: an intercept and a slope trade off, and are still well known.
@@ -52,7 +54,9 @@ def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array, is_
     vectors, slopes = jnp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
     count = evidence.count
     if prior is not None:
-        vectors = jnp.concatenate([vectors, jnp.pad(prior.terms[None], ((0, len(vectors) - 1), (0, 0)))], axis=1)
+        vectors = jnp.concatenate(
+            [vectors, jnp.pad(prior.terms[None], ((0, len(vectors) - 1), (0, 0)))], axis=1
+        )
         slopes = jnp.concatenate([slopes, linalg.dense(prior.slopes)], axis=1)
         count += jnp.sum(prior.slopes != 0)
     left, rank = statistics.remainder(vectors, jnp.where(at_bound[:, None], 0, slopes))

@@ -58,11 +58,15 @@ def detect(
     check_channels(problem.y, labels, scoring.burn_in)
     entries = parameters.select_free(model, problem.layout, free)
     level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
-    return deliver(run_detection(problem, scoring, entries, jnp.asarray(level, problem.y.dtype), fitted), labels)
+    return deliver(
+        run_detection(problem, scoring, entries, jnp.asarray(level, problem.y.dtype), fitted), labels
+    )
 
 
 @compiled
-def run_detection(problem: Problem, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int) -> Detection:
+def run_detection(
+    problem: Problem, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int
+) -> Detection:
     layout, burn_in = problem.layout, scoring.burn_in
     shown = "scaled_interpolation" if scoring.residual == "interpolation" else "standardized"
     run = sensitivity(
@@ -95,7 +99,9 @@ def run_detection(problem: Problem, scoring: Scoring, free: Entries, level: Floa
         noise_scores=scores[len(free) :],
         autocorrelations=correlations,
         autocorrelation_sds=sds,
-        residuals=jnp.pad(jnp.where(scored, values, jnp.nan), ((burn_in, 0), (0, 0)), constant_values=jnp.nan),
+        residuals=jnp.pad(
+            jnp.where(scored, values, jnp.nan), ((burn_in, 0), (0, 0)), constant_values=jnp.nan
+        ),
         ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags(scored), fitted),
         normality=classical.jarque_bera(values, scored),
         nis=classical.innovation_size(run.residuals.standardized, scored, level, burn_in),

@@ -127,7 +127,9 @@ class Detection(eqx.Module):
             f"Normalised innovation squared: {self.nis.mean:.3g} (expected {lower:.3g} to {upper:.3g}).",
         ]
         if self.misspecified and self.normality.p_value.min() < 1e-3 / len(self.normality.statistic):
-            parts.append("The residuals are far from normal: outliers or heavy tails alone can fail this test.")
+            parts.append(
+                "The residuals are far from normal: outliers or heavy tails alone can fail this test."
+            )
         if not self.status.ok:
             parts.append(tables.paragraph(str(self.status)))
         return "\n\n".join(parts)

@@ -93,9 +93,15 @@ def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is
         change, surprise = update(predicted, innovation, slope, noise, observed)
         mean, variances = system.constrain(predicted.mean + change.mean), linalg.diagonal(noise)
         # R S⁻¹ v, with no inverse. It is exactly zero in a channel that has no noise.
-        interpolation = jnp.where(observed & (variances != 0), innovation - linalg.matvec(slope, change.mean), 0)
-        channels_are_sound = (surprise.variance > 0) & (surprise.variance < jnp.inf) & ~(observed & (variances < 0))
-        is_sound = is_valid & jnp.all(channels_are_sound) & jnp.all(jnp.isfinite(mean + linalg.diagonal(change.cov)))
+        interpolation = jnp.where(
+            observed & (variances != 0), innovation - linalg.matvec(slope, change.mean), 0
+        )
+        channels_are_sound = (
+            (surprise.variance > 0) & (surprise.variance < jnp.inf) & ~(observed & (variances < 0))
+        )
+        is_sound = (
+            is_valid & jnp.all(channels_are_sound) & jnp.all(jnp.isfinite(mean + linalg.diagonal(change.cov)))
+        )
         updated = change._replace(mean=mean)
         return Step(predicted, updated, observed, innovation, interpolation, surprise, slope, noise, is_sound)
 
@@ -108,9 +114,7 @@ def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is
     return jax.lax.fori_loop(0, method.iterations, lambda _, last: once(last.updated.mean), first)
 
 
-def scan_to_end(
-    system: System, problem: Problem, keep: Callable[[Step], Any]
-) -> tuple[Belief, Any, Status]:
+def scan_to_end(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Belief, Any, Status]:
     """Filter every row: the last belief, what `keep` takes from each step, stacked, and the status."""
 
     def advance(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, tuple[Any, Array]]:
@@ -133,7 +137,9 @@ def observation_cov(
 ) -> Float[Array, "channels channels"]:
     """S = H P Hᵀ + R."""
     cov = linalg.symmetrize(linalg.congruence(slope, belief.cov)) + linalg.dense(noise)
-    return diffuse.total_cov(cov, None if belief.unknown is None else diffuse.transform(slope, belief.unknown))
+    return diffuse.total_cov(
+        cov, None if belief.unknown is None else diffuse.transform(slope, belief.unknown)
+    )
 
 
 def status_of_precision(y: Float[Array, "rows channels"], variances: Float[Array, "rows channels"]) -> Status:

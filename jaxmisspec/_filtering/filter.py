@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import checks, linalg, tables
+from .._core import checks, tables
 from .._core.compiling import compiled
 from .._core.labels import NO_LABELS, Labels, state_names
 from .._core.model import EKF, StateSpaceModel
@@ -28,7 +28,9 @@ def state_summary(verb: str, which: str, means: Array, covs: Array, row: int, st
     if status.code.ndim:
         return f"A batch of shape {status.code.shape}: {status}"
     rows = zip(state_names(means.shape[-1]), means[row], jnp.sqrt(jnp.diag(covs[row])), strict=True)
-    return f"{heading}\n\n{tables.table([which, 'mean', 'sd'], rows)}\n\n{tables.paragraph(f'Status: {status}')}"
+    return (
+        f"{heading}\n\n{tables.table([which, 'mean', 'sd'], rows)}\n\n{tables.paragraph(f'Status: {status}')}"
+    )
 
 
 class Filtered(eqx.Module):
@@ -89,7 +91,9 @@ class Filtered(eqx.Module):
 
     def __str__(self) -> str:
         summary = state_summary("Filtered", "last state", self.means, self.covs, -1, self.status)
-        return summary if self.log_likelihood.ndim else f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}"
+        return (
+            summary if self.log_likelihood.ndim else f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}"
+        )
 
 
 def _over_rows(function: Any, prior: Belief, *rest: Array) -> Array:

@@ -59,7 +59,10 @@ class Forecast(eqx.Module):
         steps, channels = self.observation_means.shape
         pairs = jnp.stack([self.observation_means, self._observation_sds()], axis=2).reshape(steps, -1)
         shown = sorted({*range(min(steps, _ROWS_SHOWN - 1)), steps - 1})
-        header = ["steps ahead", *(title for name in self.labels.channels(channels) for title in (name, "sd"))]
+        header = [
+            "steps ahead",
+            *(title for name in self.labels.channels(channels) for title in (name, "sd")),
+        ]
         table = tables.table(header, ([row + 1, *pairs[row]] for row in shown))
         return f"{table}\n\n{tables.paragraph(f'Status: {self.status}')}"
 
@@ -100,7 +103,9 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
         belief, is_valid = ekf.predict(system, belief, u, False)
         value, slope = linearize(system.observation, belief.mean, u)
         cov = ekf.observation_cov(belief, slope, system.observation_cov(belief.mean, u))
-        is_valid &= jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()
+        is_valid &= (
+            jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()
+        )
         return belief, (belief.mean, diffuse.total_cov(belief.cov, belief.unknown), value, cov, is_valid)
 
     *moments, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]

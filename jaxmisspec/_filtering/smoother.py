@@ -73,7 +73,10 @@ def _smooth(problem: Problem) -> Smoothed:
         return smoothed, smoothed
 
     last = jax.tree.map(lambda rows: rows[-1], filtered)
-    rows = (jax.tree.map(lambda rows: rows[:-1], filtered), jax.tree.map(lambda rows: rows[1:], problem.inputs))
+    rows = (
+        jax.tree.map(lambda rows: rows[:-1], filtered),
+        jax.tree.map(lambda rows: rows[1:], problem.inputs),
+    )
     earlier = fusion.as_one_kernel(lambda: jax.lax.scan(step_back, last, rows, reverse=True)[1])
     means, covs, unknown = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
     is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))

@@ -72,7 +72,9 @@ def update_by_channel(
         error, spread = v - dot(h, shift), matvec(cov, h)
         variance = dot(h, spread) + r
         if skip_known:
-            rounding = 16 * linalg.epsilon(cov) * (dot(jnp.abs(h), matvec(jnp.abs(prior.cov), jnp.abs(h))) + r)
+            rounding = (
+                16 * linalg.epsilon(cov) * (dot(jnp.abs(h), matvec(jnp.abs(prior.cov), jnp.abs(h))) + r)
+            )
             gain = divide(spread, variance, variance > rounding)
         else:
             gain = spread / (variance if unknown is None else jnp.where(variance == 0, 1, variance))

@@ -64,7 +64,9 @@ class Whiteness:
         self.pair_counts = _product_sums(self.present, self.present, self.lags)
         own, (i, j) = np.tile(np.arange(channels), self.lags), _channel_pairs(channels)
         self.first, self.second = np.concatenate([own, i, i, j]), np.concatenate([own, j, j, i])
-        wanted = jnp.concatenate([jnp.repeat(scoring.active_lags(scored), channels), np.ones(3 * len(i), bool)])
+        wanted = jnp.concatenate(
+            [jnp.repeat(scoring.active_lags(scored), channels), np.ones(3 * len(i), bool)]
+        )
         self.has_channel = self.counts >= LEAST_COUNT
         self.has_pairs = wanted & (self.pair_counts >= LEAST_COUNT)
         # A channel's own mean square is in the divisor of its autocorrelations: Ljung and Box's correction.
@@ -76,11 +78,16 @@ class Whiteness:
         """How many moments have enough data. The others are 0."""
         return 2 * self.has_channel.sum() + self.has_pairs.sum()
 
-    def __call__(self, standardized: Rows, weights: Float[Array, " rows"] | None = None) -> Float[Array, " moments"]:
+    def __call__(
+        self, standardized: Rows, weights: Float[Array, " rows"] | None = None
+    ) -> Float[Array, " moments"]:
         """The moments. Their derivative in the row `weights`, at 1, is each row's influence."""
         weighted, counts = standardized, self.counts
         if weights is not None:
-            weighted, counts = standardized * weights[:, None], jnp.sum(self.present * weights[:, None], axis=0)
+            weighted, counts = (
+                standardized * weights[:, None],
+                jnp.sum(self.present * weights[:, None], axis=0),
+            )
         counts = jnp.maximum(counts, 1)
         mean_square = jnp.where(self.has_channel, jnp.sum(weighted * standardized, axis=0) / counts, 1)
         inverse_rms = jax.lax.rsqrt(mean_square)

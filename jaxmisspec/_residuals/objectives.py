@@ -77,7 +77,9 @@ class _SumOfSquares(Objective):
     def quadratic(self, residuals: Residuals, slopes: Residuals) -> Quadratic:
         values = self._read(residuals)
         terms, jacobian = linearize_terms(self.terms, values, self._read(slopes))
-        return Quadratic(jnp.sum(terms**2), 2 * linalg.matvec(jacobian, terms), 2 * gram(jacobian), self.unit(values))
+        return Quadratic(
+            jnp.sum(terms**2), 2 * linalg.matvec(jacobian, terms), 2 * gram(jacobian), self.unit(values)
+        )
 
     def influence(self, residuals: Residuals, slopes: Residuals) -> Float[Array, "free rows"]:
         values = self._read(residuals)
@@ -134,7 +136,9 @@ class Paper(Objective):
         values, along = (getattr(tree, self.scoring.residual) for tree in (residuals, slopes))
         value, gradient = linearize_terms(self._sum, values, along)
         # A signed sum has no Gauss-Newton form. This stand-in only has the right size; secants refine it.
-        return Quadratic(value, gradient, 2 * gram(along) / self.rows, _typical_variance(values, self) / self.rows)
+        return Quadratic(
+            value, gradient, 2 * gram(along) / self.rows, _typical_variance(values, self) / self.rows
+        )
 
     def influence(self, residuals: Residuals, slopes: Residuals) -> Float[Array, "free rows"]:
         values, along = (getattr(tree, self.scoring.residual) for tree in (residuals, slopes))

@@ -45,7 +45,12 @@ class Scoring:
 
 
 def read_scoring(
-    shape: tuple[int, ...], objective: str, residual: str, lags: int | None, burn_in: int, needs_lags: bool = True
+    shape: tuple[int, ...],
+    objective: str,
+    residual: str,
+    lags: int | None,
+    burn_in: int,
+    needs_lags: bool = True,
 ) -> Scoring:
     rows, channels = shape
     burn_in = checks.burn_in(burn_in, rows)
@@ -57,7 +62,10 @@ def read_scoring(
             f"{least}. Give more rows or fewer lags."
             + (f" Or is y, with shape {shape}, transposed?" if channels > rows else "")
         )
-    objective, residual = checks.one_of("objective", objective, OBJECTIVES), checks.one_of("residual", residual, RESIDUALS)
+    objective, residual = (
+        checks.one_of("objective", objective, OBJECTIVES),
+        checks.one_of("residual", residual, RESIDUALS),
+    )
     return Scoring(objective, residual, count, lags is None, burn_in)
 
 
@@ -74,7 +82,9 @@ def check_channels(y: Any, labels: Labels, burn_in: int) -> None:
             "residuals cannot be tested. Drop it from y and from the model's observation."
         )
     if counts.max() < LEAST_COUNT:
-        raise ValueError(f"No channel of y has more than {counts.max()} values: at least {LEAST_COUNT} are needed.")
+        raise ValueError(
+            f"No channel of y has more than {counts.max()} values: at least {LEAST_COUNT} are needed."
+        )
 
 
 class Residuals(NamedTuple):
@@ -103,7 +113,9 @@ def collect(system: System, problem: Problem, burn_in: int, *wanted: str) -> tup
     """Run the filter, and keep the fields of `Residuals` that are named."""
 
     def keep(step: ekf.Step) -> tuple[Residuals, Any]:
-        fields = {name: step.surprise.variance if name == "variance" else getattr(step, name) for name in wanted}
+        fields = {
+            name: step.surprise.variance if name == "variance" else getattr(step, name) for name in wanted
+        }
         if step.surprise.is_diffuse is not None:
             fields |= {name: jnp.where(step.scored, fields[name], 0) for name in wanted if name != "variance"}
         return Residuals(**fields), step.surprise.is_diffuse

@@ -49,7 +49,9 @@ def square_root(transition_var: float = 0.1, observation_var: float = 0.2) -> St
     That start is near the stationary law at the paper's alpha = 5 and gamma = 0.008. The data fix only one
     combination of the two, so correct `alpha` alone.
     """
-    return StateSpaceModel(_root, _identity, transition_var, observation_var, 24.992, 0.13, {"alpha": (0, None)})
+    return StateSpaceModel(
+        _root, _identity, transition_var, observation_var, 24.992, 0.13, {"alpha": (0, None)}
+    )
 
 
 def local_level() -> StateSpaceModel:
