@@ -66,4 +66,5 @@ def as_one_kernel(loop: Callable[[], Any]) -> Any:
     def kernel(operands: list[jax.Array]) -> Any:
         return jax.core.eval_jaxpr(traced.jaxpr, operands), operands
 
-    return jax.tree.unflatten(structure, kernel(operands)[0])
+    # The barrier keeps JAX from dropping those outputs again.
+    return jax.tree.unflatten(structure, jax.lax.optimization_barrier(kernel(operands))[0])
