@@ -28,16 +28,16 @@ class compiled(Generic[Arguments, Result]):
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         @functools.wraps(function)
-        def run(arrays: list[Any], static: tuple[Any, ...], fuse: bool) -> Result:
+        def run(arrays: list[Any], static: tuple[Any, ...], permit: Any) -> Result:
             structure, *others = static
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
             args, kwargs = jax.tree.unflatten(structure, leaves)
             # GPUs otherwise round float32 products to ten bits, in the user's functions too.
-            with fusion.allowed(fuse), jax.default_matmul_precision("highest"):
+            with fusion.allowed(permit), jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
         del run.__wrapped__
-        self._jitted = jax.jit(run, static_argnums=(1, 2))
+        self._jitted = jax.jit(run, static_argnums=1)
         self._refused: set[Any] = set()
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -48,7 +48,7 @@ class compiled(Generic[Arguments, Result]):
             program = (static, *(array.shape for array in arrays if array is not None))
             if not self._refused or program not in self._refused:
                 try:
-                    return self._jitted(arrays, static, True)
+                    return self._jitted(arrays, static, np.True_)
                 except jax.errors.JaxRuntimeError:
                     self._refused.add(program)
-        return self._jitted(arrays, static, False)
+        return self._jitted(arrays, static, None)

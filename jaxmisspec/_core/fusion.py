@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-_allowed = contextvars.ContextVar("fusion_allowed", default=False)
+_permit: contextvars.ContextVar[Any] = contextvars.ContextVar("fusion_permit", default=None)
 
 # These need XLA's runtime, so they cannot stand inside a kernel.
 _RUNTIME_PRIMITIVES = (
@@ -29,12 +29,13 @@ def needed() -> bool:
 
 
 @contextlib.contextmanager
-def allowed(allow: bool = True) -> Iterator[None]:
-    token = _allowed.set(allow)
+def allowed(permit: Any) -> Iterator[None]:
+    """`permit` is a true boolean that is an argument of the compiled program, or None to forbid fusion."""
+    token = _permit.set(permit)
     try:
         yield
     finally:
-        _allowed.reset(token)
+        _permit.reset(token)
 
 
 def _fits_in_kernel(jaxpr: Jaxpr) -> bool:
@@ -52,19 +53,22 @@ def _fits_in_kernel(jaxpr: Jaxpr) -> bool:
 
 def as_one_kernel(loop: Callable[[], Any]) -> Any:
     """The value of `loop()`, marked as a single kernel where that is allowed."""
-    if not _allowed.get():
+    permit = _permit.get()
+    if permit is None:
         return loop()
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    operands, structure = [jnp.asarray(operand) for operand in traced.consts], jax.tree.structure(shapes)
+    operands = {i: value for i, value in enumerate(traced.consts) if isinstance(value, jax.core.Tracer)}
+
+    def run(operands: dict[int, Any]) -> tuple[Any, dict[int, Any]]:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, [operands.get(i, value) for i, value in enumerate(traced.consts)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs), operands
+
     if not _fits_in_kernel(traced.jaxpr):
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, operands))
-
-    # XLA aborts the process if its own simplifications leave an operand unused. Returning each prevents that.
-    @xla_metadata_call(xla_cpu_small_call="true", inlineable="false")
-    def kernel(operands: list[jax.Array]) -> Any:
-        return jax.core.eval_jaxpr(traced.jaxpr, operands), operands
-
-    # The barrier keeps JAX from dropping those outputs again.
-    return jax.tree.unflatten(structure, jax.lax.optimization_barrier(kernel(operands))[0])
+        return run(operands)[0]
+    # XLA aborts the process if a parameter of the kernel ends up unused. So each operand is hidden from
+    # constant folding, is returned, and is kept from JAX's own pruning by the barrier.
+    hidden = jax.tree.map(lambda value: jax.lax.select(permit, value, jnp.zeros_like(value)), operands)
+    kernel = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier(kernel(hidden))[0]
