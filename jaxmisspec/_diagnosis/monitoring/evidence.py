@@ -1,0 +1,128 @@
+"""Adds up each row's likelihood ratios for a list of possible changes, and raises the alarm.
+
+The alarm is Shiryaev and Roberts's: R = (R + 1)·Λ for each change, averaged over the changes. Under a right
+model Λ has mean 1, so that average grows by 1 a row in expectation, whatever the gaps, the inputs and the
+dependence between the changes. The mean run to an alarm is therefore proportional to the threshold. A CUSUM
+beside each R names the change and dates it.
+
+The list holds each free parameter down and up, and then each of `FAULTS` in each group of channels.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+FAULTS = tuple(
+    (moment, way) for moment in ("mean", "variance", "autocorrelation") for way in ("fell", "rose")
+)
+
+# Each is worth about a tenth of a nat a row, like the steps in the parameters.
+_MEAN_SHIFT = 0.5
+_LOG_VARIANCE_SHIFT = math.log(2)
+_CORRELATION = 0.4
+# A residual's fault is named over a parameter only if it leads by this many nats.
+_CLEAR_LEAD = 2.0
+# A short gap counts towards the run between false alarms. A long one must not raise an alarm by itself.
+_LONGEST_COUNTED_GAP = 10
+# R starts as if this many rows had passed, and at most at this share of the threshold. From zero, a change in
+# the first rows would be found later than any other.
+_HEAD_START, _LARGEST_HEAD_START = 40, 0.1
+_OLDEST = 2**30
+_LARGEST_LOG_RATIO = 1e4
+
+
+class Evidence(NamedTuple):
+    log_sums: Float[Array, " changes"]  # log R; -inf before the first row
+    cusums: Float[Array, " changes"]
+    ages: Int[Array, " changes"]  # Rows since each CUSUM was last at zero
+    idle_rows: Int[Array, ""]  # Rows since the last that was scored
+
+
+class Verdict(NamedTuple):
+    alarm: Bool[Any, "*rows"]
+    statistic: Float[Any, "*rows"]
+    cause: Int[Any, "*rows"]  # The likeliest change
+    parameter: Int[Any, "*rows"]  # The likeliest among the parameters' changes
+    age: Int[Any, "*rows"]  # Rows since the likeliest change, this one included
+
+
+def groups(channels: int) -> int:
+    """Each channel alone and, if there are several, all together."""
+    return channels + (channels > 1)
+
+
+def blank(free: int, channels: int, dtype: Any) -> Evidence:
+    count = 2 * free + len(FAULTS) * groups(channels)
+    arrays: list[Any] = [np.full(count, -np.inf, dtype), np.zeros(count, dtype), np.zeros(count, np.int32)]
+    arrays.append(np.zeros((), np.int32))
+    return Evidence(*arrays)
+
+
+def fault_log_ratios(
+    now: Float[Array, " channels"], before: Float[Array, " channels"], scored: Bool[Array, " channels"]
+) -> Float[Array, " faults"]:
+    """Log-likelihood ratios against N(0, 1) white noise. `before` is each channel's last scored residual."""
+
+    def of_size(size: float) -> Float[Array, "faults channels"]:
+        mean, log_variance, rho = size * _MEAN_SHIFT, size * _LOG_VARIANCE_SHIFT, size * _CORRELATION
+        innovation = math.log(1 - rho**2)
+        laws = np.array(
+            [
+                *((sign * mean, 0, 0) for sign in (-1, 1)),
+                *((0, 0, sign * log_variance) for sign in (-1, 1)),
+                *((0, sign * rho, innovation) for sign in (-1, 1)),
+            ],
+            now.dtype,
+        )
+        shifts, slopes, log_variances = laws.T[:, :, None]
+        errors = now[None] - shifts - slopes * before[None]
+        ratios = (now[None] ** 2 - errors**2 * np.exp(-log_variances) - log_variances) / 2
+        return jnp.where(scored[None], ratios, 0)
+
+    alone = of_size(1).T.ravel()
+    return alone if len(now) == 1 else jnp.concatenate([alone, of_size(len(now) ** -0.5).sum(axis=1)])
+
+
+def _log_weights(moves: int, count: int, dtype: Any) -> Float[np.ndarray, " changes"]:
+    """Two thirds for the parameters, so that the faults of many channels do not drown them."""
+    weights = np.where(np.arange(count) < moves, 2 / max(moves, 1), 1 / (count - moves))
+    return np.log(weights / weights.sum()).astype(dtype)
+
+
+def add(
+    evidence: Evidence,
+    log_ratios: Float[Array, " changes"],
+    is_scored: Bool[Array, ""],
+    moves: int,
+    threshold: Float[Array, ""],
+) -> tuple[Evidence, Verdict]:
+    """Take in one row. The first `moves` changes are the parameters'. An alarm clears the evidence."""
+    dtype, count = log_ratios.dtype, len(log_ratios)
+    log_ratios = jnp.clip(log_ratios, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+    rows = jnp.minimum(evidence.idle_rows + 1, _LONGEST_COUNTED_GAP)
+    head_start = jnp.minimum(math.log(_HEAD_START), threshold + math.log(_LARGEST_HEAD_START))
+    log_sums = jnp.where(evidence.log_sums == -jnp.inf, head_start, evidence.log_sums)
+    grown = jnp.logaddexp(log_sums, jnp.log(rows.astype(dtype))) + log_ratios
+    log_sums = jnp.where(is_scored, grown, evidence.log_sums)
+    cusums = jnp.where(is_scored, jnp.maximum(evidence.cusums + log_ratios, 0), evidence.cusums)
+    ages = jnp.minimum(evidence.ages + 1, _OLDEST)
+
+    log_weights = _log_weights(moves, count, dtype)
+    # Below 1 the average says nothing, and the floor keeps its logarithm finite.
+    top = jnp.maximum(jnp.max(log_sums + log_weights), 0)
+    statistic = jnp.maximum(top + jnp.log(jnp.sum(jnp.exp(log_sums + log_weights - top))), 0)
+    alarm = is_scored & (statistic > threshold)
+
+    merits = cusums + log_weights + (_CLEAR_LEAD * (np.arange(count) < moves)).astype(dtype)
+    cause = jnp.argmax(merits).astype(jnp.int32)
+    parameter = jnp.argmax(cusums[:moves]).astype(jnp.int32) if moves else jnp.int32(-1)
+    verdict = Verdict(alarm, statistic, cause, parameter, ages[cause])
+    return Evidence(
+        jnp.where(alarm, -jnp.inf, log_sums),
+        jnp.where(alarm, 0, cusums),
+        jnp.where(alarm | (is_scored & (cusums == 0)), 0, ages),
+        jnp.where(is_scored, 0, rows),
+    ), verdict
