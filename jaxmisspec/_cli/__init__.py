@@ -1,0 +1,5 @@
+"""The `jaxmisspec` command."""
+
+from .entry import main
+
+__all__ = ["main"]

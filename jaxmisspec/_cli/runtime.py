@@ -1,0 +1,31 @@
+"""The process-wide settings that a command may choose and a library may not."""
+
+import os
+import warnings
+
+import jax
+import platformdirs
+
+_LEAST_SECONDS_CACHED = 0.1
+_CACHE_BYTES = 2**29
+
+
+def configure() -> None:
+    jax.config.update("jax_enable_x64", True)
+    _cache_compiled_code()
+
+
+def _cache_compiled_code() -> None:
+    # The cache only saves time: JAX compiles again when it cannot read or write an entry.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        directory = platformdirs.user_cache_path("jaxmisspec", appauthor=False)
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code that will be run.
+    except (OSError, RuntimeError):  # The latter if there is no home directory
+        return
+    if os.access(directory, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(directory))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS_CACHED)
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)

@@ -1,0 +1,98 @@
+"""The compiled work: simulate, test the start, and correct it, for one chunk of replications."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from .._core.compiling import compiled
+from .._core.problem import Problem
+from .._core.simulation import draw
+from .._core.status import first_of
+from .._correction.correct import fit
+from .._residuals import moments
+from .._residuals.scoring import Scoring, collect, status_of_data
+from .design import Design, keys_of
+
+
+class Outcome(NamedTuple):
+    """Each test is a χ² statistic with its degrees of freedom: the tail is slow to compile."""
+
+    estimate: Float[Any, "*batch entries"]
+    stderr: Float[Any, "*batch entries"]
+    code: Int[Any, "*batch"]
+    bad_row: Int[Any, "*batch"]
+    detection: tuple[Float[Any, "*batch"], Int[Any, "*batch"]]
+    structure: tuple[Float[Any, "*batch"], Int[Any, "*batch"]]
+
+
+def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The verdict of `detect`, without the derivatives that rank its suspects."""
+    residuals, coverage = collect(problem.system(), problem, scoring.burn_in, "standardized")
+    whiteness = moments.Whiteness(coverage.scored, scoring, problem.y.dtype)
+    has_failed = status_of_data(problem, coverage, scoring.burn_in).failed
+    return jnp.where(has_failed, jnp.nan, jnp.sum(whiteness(residuals.standardized) ** 2)), whiteness.size
+
+
+def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entries"]) -> Outcome:
+    key = keys_of(design.key_data, index)[0]
+    series = draw(design.model, design.layout, design.truth, design.steps, key, design.inputs)
+    # What is left of a failed simulation must not pass for a series with gaps.
+    is_hidden = series.status.failed | (False if design.missing is None else design.missing)
+    y = jnp.where(is_hidden, jnp.nan, series.observations)
+    problem = Problem(design.model, design.method, design.layout, start, y, series.inputs)
+    result = fit(problem, design.options, test_noise=False)
+    status = first_of(series.status, result.status)
+    structure = (jnp.where(status.failed, jnp.nan, result.statistic), result.degrees_of_freedom)
+    detection = _test_start(problem, design.options.scoring)
+    return Outcome(result._values, result._stderr, status.code, status.step, detection, structure)
+
+
+def _run_share(
+    design: Design,
+    indices: Int[Array, " size"],
+    starts: Float[Array, "size entries"],
+    count: Array,
+    width: int,
+) -> Outcome:
+    """The first `count` replications, `width` at a time. The count is data, so any count shares the code."""
+
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def run_group(indices: Array, starts: Array) -> Outcome:
+        if width == 1:  # Under `vmap`, both sides of a model's branches would run.
+            return jax.tree.map(lambda leaf: leaf[None], _replicate(design, indices[0], starts[0]))
+        return jax.vmap(lambda index, start: _replicate(design, index, start))(indices, starts)
+
+    def fill(group: Array, outcomes: Outcome) -> Outcome:
+        first = group * width
+        new = run_group(*(jax.lax.dynamic_slice_in_dim(rows, first, width) for rows in (indices, starts)))
+        return jax.tree.map(lambda a, b: jax.lax.dynamic_update_slice_in_dim(a, b, first, 0), outcomes, new)
+
+    shapes = run_group.eval_shape(indices[:width], starts[:width])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(indices), *leaf.shape[1:]), leaf.dtype), shapes)
+    return jax.lax.fori_loop(jnp.int32(0), (count + width - 1) // width, fill, empty)
+
+
+@compiled
+def run_chunk(
+    design: Design,
+    indices: Int[Any, "devices size"],
+    starts: Float[Any, "devices size entries"],
+    counts: Int[Any, " devices"],
+    width: int,
+    mesh: Mesh | None,
+) -> Outcome:
+    """Each device's share, with axes (devices, size) in front. Every process gets all of them."""
+    if mesh is None:
+        return jax.tree.map(
+            lambda leaf: leaf[None], _run_share(design, indices[0], starts[0], counts[0], width)
+        )
+
+    def on_device() -> Outcome:
+        own = jax.lax.axis_index(mesh.axis_names)
+        share = _run_share(design, indices[own], starts[own], counts[own], width)
+        return jax.lax.all_gather(share, mesh.axis_names)
+
+    return jax.shard_map(on_device, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False)()
