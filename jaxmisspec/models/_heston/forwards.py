@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from .black import black_volatility, normal_cdf, normal_pdf
 from .quote_table import exclude, usable
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Quotes = Float[Array, " quotes"]
 
 NO_FORWARD = "no forward"
 
@@ -49,11 +53,23 @@ def _parity(strikes: np.ndarray, call_minus_put: np.ndarray, discount: float) ->
 def add_black_terms(table: pd.DataFrame) -> None:
     """Add each mid's implied volatility, its vega, and the forward delta of the call at its strike."""
     names = ("mid", "forward", "discount", "strike", "maturity", "call")
-    mid, forward, discount, strike, maturity, call = (jnp.asarray(table[name].to_numpy()) for name in names)
+    # The time value of a quote deep in the money is lost in float32.
+    with jax.enable_x64(True):
+        terms = jax.device_get(_black_terms(*(table[name].to_numpy() for name in names)))
+    table["implied_volatility"], table["vega"], table["delta"] = terms
+    exclude(table, ~(table["implied_volatility"] > 0), "outside arbitrage bounds")
+
+
+@jax.jit
+def _black_terms(
+    mid: Quotes,
+    forward: Quotes,
+    discount: Quotes,
+    strike: Quotes,
+    maturity: Quotes,
+    call: Bool[Array, " quotes"],
+) -> tuple[Quotes, Quotes, Quotes]:
     volatility = black_volatility(mid / discount, forward, strike, maturity, call)
     deviation = volatility * jnp.sqrt(maturity)
     d1 = jnp.log(forward / strike) / deviation + deviation / 2
-    table["implied_volatility"] = np.asarray(volatility, float)
-    table["vega"] = np.asarray(discount * forward * normal_pdf(d1) * jnp.sqrt(maturity), float)
-    table["delta"] = np.asarray(normal_cdf(d1), float)
-    exclude(table, ~(table["implied_volatility"] > 0), "outside arbitrage bounds")
+    return volatility, discount * forward * normal_pdf(d1) * jnp.sqrt(maturity), normal_cdf(d1)

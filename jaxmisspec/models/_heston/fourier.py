@@ -13,10 +13,12 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from .parameters import Heston
 from .trigonometry import cos_sin
+
+Grid = Float[Array, "v nodes"]
 
 # The integral stops where the integrand has fallen to about exp(-_DECAY).
 _DECAY = 25.0
@@ -77,7 +79,7 @@ def _bend(
 def covered_call(
     p: Heston, variances: Float[Array, " v"], k: Float[Array, ""], maturity: Float[Array, ""], nodes: int
 ) -> Float[Array, " v"]:
-    """E[min(S, K)] / F for one contract, at ascending variances near enough to share a path."""
+    """E[min(S, K)] / F for one contract, at ascending variances that share one path."""
     # The integral does not depend on its path, so neither do its derivatives.
     angle, ends = _bend(*jax.lax.stop_gradient((p, variances, k, maturity)))
     step = jnp.arcsinh(ends.max() / _SCALE + 3) / nodes
@@ -89,6 +91,42 @@ def covered_call(
     a = a + (1j * u - 0.5) * k
     # Past its own end an integrand may grow again on a path that suits a smaller variance.
     wanted = u.real < ends[:, None] + 3 * _SCALE
-    size = jnp.exp(jnp.where(wanted, a.real + b.real * variances[:, None], -jnp.inf))
-    cos, sin = cos_sin(a.imag + b.imag * variances[:, None])
-    return (size * (weights.real * cos - weights.imag * sin)).sum(axis=-1)
+    if len(variances) == 1:
+        exponent = a + b * variances[:, None]
+        real, _ = _terms(exponent.real, exponent.imag, weights, wanted)
+        # JAX 0.10 refuses a large sum inside a fused filter, and would compile the filter twice.
+        return jnp.matmul(real, jnp.ones(nodes, real.dtype), precision="highest")
+    lines = jnp.stack([jnp.concatenate([a.real, a.imag]), jnp.concatenate([b.real, b.imag])])
+    return _integrate_many(lines, variances, weights, wanted)
+
+
+def _terms(
+    log_size: Grid, phase: Grid, weights: Complex[Array, " nodes"], wanted: Bool[Array, "v nodes"]
+) -> tuple[Grid, Grid]:
+    """The real and imaginary parts of weights · exp(log_size + i phase)."""
+    size, (cos, sin) = jnp.exp(jnp.where(wanted, log_size, -jnp.inf)), cos_sin(phase)
+    return size * (weights.real * cos - weights.imag * sin), size * (weights.real * sin + weights.imag * cos)
+
+
+def _on_lines(lines: Float[Array, "2 2*nodes"], variances: Float[Array, " v"]) -> list[Grid]:
+    """The real and imaginary parts of A + B v. The rows of `lines` are A and B, real parts first."""
+    powers = jnp.stack([jnp.ones_like(variances), variances], axis=1)
+    return jnp.split(jnp.matmul(powers, lines, precision="highest"), 2, axis=1)
+
+
+@jax.custom_jvp
+def _integrate_many(lines: Array, variances: Array, weights: Array, wanted: Array) -> Float[Array, " v"]:
+    """In matrix products throughout. Given sums, XLA recomputes A and B for each variance and parameter."""
+    log_size, phase = _on_lines(lines, variances)
+    return _terms(log_size, phase, weights, wanted)[0].sum(axis=1)
+
+
+@_integrate_many.defjvp
+def _integrate_many_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (lines, variances, weights, wanted), (d_lines, d_variances, _, _) = primals, tangents
+    log_size, phase = _on_lines(lines, variances)
+    real, imaginary = _terms(log_size, phase, weights, wanted)
+    slopes = jnp.concatenate([real, -imaginary], axis=1)
+    d_a, d_b = jnp.matmul(d_lines, slopes.T, precision="highest")
+    vega = jnp.matmul(slopes, lines[1], precision="highest")
+    return real.sum(axis=1), d_a + d_b * variances + vega * d_variances

@@ -13,11 +13,11 @@ from jaxtyping import ArrayLike
 
 from ..._core.model import StateSpaceModel
 from .black import black_volatility, warn_of_unreachable
-from .dynamics import TRADING_DAY
 from .forwards import NO_FORWARD, add_black_terms, add_forwards
 from .grid import assign_channels, check_grid
 from .quote_model import Contracts, quote_model
 from .quote_table import USED, read_quotes, usable
+from .schedule import schedule
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,11 +30,13 @@ _REPORTED = [
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class QuotePanel:
-    """A quote table made ready for `filter`, `detect` and `correct`. `panel[:40]` is its first 40 days.
+    """A quote table made ready for `filter`, `detect` and `correct`.
+
+    `panel[:40]` is its first 40 rows, and `panel[:"2019-06-27"]` its rows up to and including that date.
 
     Attributes:
         model: The Heston model, with parameters `kappa`, `theta`, `sigma`, `rho` and `noise`.
-        y: Mid prices, a row for each date and a column for each cell of the grid. NaN is an empty cell.
+        y: Mid prices, a row for each day and a column for each cell of the grid. NaN is an empty cell.
         inputs: The contract behind each price, and the years since the previous row.
         quotes: Every row of the table, in its order and with its index: its `status`, which is "used" or
             the reason why not, its `channel`, and its forward, discount and implied volatility.
@@ -66,7 +68,9 @@ class QuotePanel:
 
     def __getitem__(self, days: slice) -> QuotePanel:
         if not isinstance(days, slice) or days.step not in (None, 1):
-            raise TypeError("A panel takes a slice of consecutive rows, as in panel[:40].")
+            raise TypeError("A panel takes a slice of consecutive rows or dates, as in panel[:40].")
+        if not all(end is None or isinstance(end, int | np.integer) for end in (days.start, days.stop)):
+            days = self.y.index.slice_indexer(days.start, days.stop)
         y = self.y.iloc[days]
         if y.empty:
             raise ValueError(f"That slice holds none of the panel's {len(self)} days.")
@@ -75,9 +79,11 @@ class QuotePanel:
 
     def __repr__(self) -> str:
         first, last = self.y.index[[0, -1]]
+        quoted = self.y.dropna(how="all")
         head = (
-            f"{len(self)} days from {first:%Y-%m-%d} to {last:%Y-%m-%d}, {self.y.shape[1]} channels, "
-            f"{self.y.isna().to_numpy().mean():.0%} of cells empty. Of {len(self.quotes):,} quotes:"
+            f"{len(self)} days from {first:%Y-%m-%d} to {last:%Y-%m-%d}, {len(quoted)} of them with quotes, "
+            f"in {self.y.shape[1]} channels with {int(quoted.isna().sum().sum())} empty cells.\n"
+            f"Of {len(self.quotes):,} quotes:"
         )
         return "\n".join([head, *(f"{count:>9,}  {status}" for status, count in self.counts.items())])
 
@@ -127,15 +133,17 @@ def heston_from_quotes(
     if noise == "spread" and not (used["noise_unit"] > 0).all():
         raise ValueError('Every bid equals its ask, so there is no spread to scale by. Use noise="vega".')
 
+    dates, elapsed = schedule(used["date"])
+
     def wide(name: str) -> pd.DataFrame:
-        return used.pivot(index="date", columns="channel", values=name)[channels].astype(float)
+        return used.pivot(index="date", columns="channel", values=name).reindex(dates)[channels].astype(float)
 
     def filled(name: str) -> jax.Array:
         return jnp.asarray(wide(name).ffill().bfill().to_numpy())
 
     y = wide("mid")
     inputs = Contracts(
-        elapsed=jnp.asarray(_elapsed(y.index.to_numpy().astype("datetime64[D]"))),
+        elapsed=jnp.asarray(elapsed),
         forward=filled("forward"),
         discount=filled("discount"),
         strike=filled("strike"),
@@ -160,10 +168,3 @@ def _require_quotes(table: pd.DataFrame) -> None:
         " dividend=."
     )
     raise ValueError(f"quotes has no usable row: {reasons}.{remedy if NO_FORWARD in counts else ''}")
-
-
-def _elapsed(dates: np.ndarray) -> np.ndarray:
-    """Years since the previous row. A market that closes at weekends runs on trading time."""
-    if np.is_busday(dates).all():
-        return TRADING_DAY * np.r_[1, np.busday_count(dates[:-1], dates[1:])]
-    return np.r_[1, np.diff(dates).astype(int)] / 365

@@ -42,7 +42,7 @@ def quote_model() -> StateSpaceModel:
         initial_mean=dynamics.initial_mean,
         initial_cov=dynamics.initial_cov,
         bounds=BOUNDS | {"noise": (0.0, None)},
-        constraint=dynamics.keep_positive,
+        constraint=_keep_positive,
         prepare=_prepare,
         simulator=_simulate,
         method=EKF(iterations=3),
@@ -80,6 +80,12 @@ def _observation(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Arra
 
 def _observation_cov(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Array, " m"]:
     return (p.noise * _contracts(u).noise_unit) ** 2
+
+
+def _keep_positive(p: _Prepared, x: Float[Array, "1"]) -> Float[Array, "1"]:
+    """A rounded floor: real quotes do push the variance to zero, and a kink there stalls the optimiser."""
+    width = 0.01 * p.heston.theta
+    return dynamics.keep_positive(p, width * jax.nn.softplus(x / width))
 
 
 def _simulate(

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .fourier import covered_call, exponents
+from .fourier import covered_call
 from .parameters import Heston
 
 _PIECES = 8
 _TERMS = 12
-_NODES = 48
+_NODES = 96
 # Pieces are even in (v + shift)^-_WARP: nearly a logarithm, a little finer at realistic variances.
 _WARP = 0.05
 # The last piece ends where a call is within exp(-_SATURATION) of the forward.
@@ -44,17 +44,13 @@ def tabulate(
     fixed, shortest = jax.lax.stop_gradient(p), maturity.min()
     # Prices stop being smooth near v = -kappa theta T, which sets the scale of the first piece.
     shift = jnp.maximum(fixed.kappa * fixed.theta * shortest, 1e-7)
-    top = _SATURATION / -exponents(fixed, 0j * shortest, shortest)[1].real
+    # A call nears the forward at least as fast as exp(-v / (8 (1 / T + kappa + sigma))).
+    top = 8 * _SATURATION * (1 / shortest + fixed.kappa + fixed.sigma)
     density = _PIECES / _warp(top, shift)
     positions = jnp.asarray(np.arange(_PIECES)[:, None] + (_POINTS + 1) / 2, dtype)
     variances = shift * jnp.expm1(-jnp.log1p(-positions / density) / _WARP)
-
-    def piece(v: Float[Array, " terms"]) -> Float[Array, "terms contracts"]:
-        return jax.vmap(lambda k, t: 1 - covered_call(p, v, k, t, _NODES), out_axes=1)(
-            log_moneyness, maturity
-        )
-
-    values = jax.vmap(piece)(variances)
+    covered = jax.vmap(lambda k, t: covered_call(p, variances.ravel(), k, t, _NODES), out_axes=1)
+    values = 1 - covered(log_moneyness, maturity).reshape(_PIECES, _TERMS, -1)
     # Taking out the level first keeps the change of basis accurate in float32.
     level = values[:, _TERMS // 2]
     coefficients = jnp.matmul(jnp.asarray(_TO_POWERS, dtype), values - level[:, None], precision="highest")

@@ -21,12 +21,15 @@ def black_scholes(volatility, strike, maturity, rate, dividend, call):
     return np.exp(-rate * maturity) * sign * legs
 
 
-def test_prices_match_quantlib():
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-6), (False, 2e-4)])
+def test_prices_match_quantlib(x64, tolerance):
     cases = random_cases(150, seed=1)
     market = {name: cases[name].to_numpy() for name in cases if name not in PAPER}
-    ours = heston_price({name: cases[name].to_numpy() for name in PAPER}, **market)
+    with jax.enable_x64(x64):
+        ours = heston_price({name: cases[name].to_numpy() for name in PAPER}, **market)
+    assert ours.dtype == (jnp.float64 if x64 else jnp.float32)
     theirs = [quantlib_price(case) for case in cases.itertuples()]
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize(
@@ -87,15 +90,6 @@ def test_a_long_grid_is_free_of_arbitrage():
     assert np.diff(calls, axis=0).min() > -1e-9
 
 
-def test_float32_is_accurate_to_its_rounding():
-    strikes, maturities = np.array([70.0, 100.0, 140.0]), np.array([[0.01], [1.0], [20.0]])
-    exact = heston_price(PAPER, 0.04, 100, strikes, maturities)
-    with jax.enable_x64(False):
-        single = heston_price(PAPER, 0.04, 100, strikes, maturities)
-    assert single.dtype == jnp.float32
-    np.testing.assert_allclose(single, exact, atol=2e-4)
-
-
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
@@ -115,9 +109,8 @@ def test_bad_arguments_are_named(change, error, message):
         )
 
 
-def test_a_bad_value_under_vmap_spoils_only_its_own_price():
-    prices = jax.vmap(lambda v: heston_price(PAPER, v, 100, 100, 1))(jnp.array([0.04, -0.001]))
-    assert np.isnan(prices).tolist() == [False, True]
+def test_a_bad_value_under_a_transform_gives_nan():
+    assert np.isnan(price_and_gradient(jnp.array([2.0, 0.04, 0.3, -0.7, -0.001, 100.0, 100.0, 1.0]))[0])
 
 
 def test_implied_volatility_inverts_black_scholes():
@@ -131,6 +124,9 @@ def test_implied_volatility_inverts_black_scholes():
     )
 
 
+volatility_gradient = jax.jit(jax.grad(lambda x: implied_volatility(*x)))
+
+
 @pytest.mark.parametrize("strike", [90.0, 100.0])
 def test_implied_volatility_has_the_right_gradient(strike):
     x = np.array([12.0, 100.0, strike, 0.5])
@@ -138,7 +134,7 @@ def test_implied_volatility_has_the_right_gradient(strike):
         (implied_volatility(*(x + h)) - implied_volatility(*(x - h))) / (2 * h.sum())
         for h in 1e-5 * np.diag(x)
     ]
-    np.testing.assert_allclose(jax.grad(lambda x: implied_volatility(*x))(x), numeric, rtol=1e-6)
+    np.testing.assert_allclose(volatility_gradient(x), numeric, rtol=1e-6)
 
 
 def test_prices_with_no_implied_volatility_are_counted():

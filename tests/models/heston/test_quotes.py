@@ -31,7 +31,7 @@ def test_forwards_and_volatilities_are_recovered(quotes, given):
     maturity = panel.quotes["maturity"]
     np.testing.assert_allclose(panel.quotes["discount"], np.exp(-RATE * maturity), rtol=1e-10)
     np.testing.assert_allclose(panel.quotes["forward"], quotes["spot"] * np.exp((RATE - DIVIDEND) * maturity))
-    np.testing.assert_allclose(panel.implied_volatility(), VOLATILITY, rtol=1e-8)
+    np.testing.assert_allclose(panel.implied_volatility().dropna(), VOLATILITY, rtol=1e-8)
 
 
 def test_a_stale_quote_does_not_move_the_forward(quotes):
@@ -50,12 +50,23 @@ def test_channels_follow_the_grid_as_contracts_change(quotes):
     assert np.abs(deltas - np.tile([0.75, 0.5, 0.25], 2)).max() < 0.075
     assert np.all(u.strike[-1] > u.strike[0])
     assert np.all(u.call == (u.strike >= u.forward))
-    np.testing.assert_allclose(252 * u.elapsed, [1, 1, 1, 1, 1, 3, 1, 1, 1, 1, 1, 1])
+
+
+def test_missing_days_are_empty_rows(quotes):
+    panel = heston_from_quotes(quotes)
+    assert list(panel.y.index) == list(pd.bdate_range("2024-01-02", periods=14))
+    assert np.flatnonzero(panel.y.isna().all(axis=1)).tolist() == [5, 6]
+    np.testing.assert_allclose(panel.inputs.elapsed, 1 / 252)
+
+
+def test_a_weekly_table_keeps_its_rows(quotes):
+    panel = heston_from_quotes(quotes[quotes["date"].dt.day_of_week == 4])
+    np.testing.assert_allclose(252 * panel.inputs.elapsed, [1, 5, 5])
 
 
 def test_a_market_open_at_weekends_runs_on_calendar_time(quotes):
     panel = heston_from_quotes(quotes.assign(date=quotes["date"] + pd.Timedelta(days=1)))
-    np.testing.assert_allclose(365 * panel.inputs.elapsed[:6], [1, 1, 1, 1, 3, 3])
+    np.testing.assert_allclose(panel.inputs.elapsed, np.full(18, 1 / 365))
 
 
 def test_every_bad_quote_is_counted_with_its_reason(quotes):
@@ -78,16 +89,16 @@ def test_every_bad_quote_is_counted_with_its_reason(quotes):
 
 def test_an_empty_cell_is_missing_but_its_contract_is_finite(quotes):
     panel = heston_from_quotes(quotes[(quotes["date"] > "2024-01-02") | (quotes["expiry"] > "2024-03-01")])
-    assert panel.y.isna().sum(axis=1).tolist() == [5] + 11 * [0]
+    assert panel.y[:3].isna().sum(axis=1).tolist() == [5, 0, 0]
     assert all(np.isfinite(leaf).all() for leaf in panel.inputs)
     assert panel.implied_volatility(np.ones(panel.y.shape) / 2).isna().equals(panel.y.isna())
 
 
 def test_noise_follows_the_spread_or_the_vega(quotes):
     by_spread, by_vega = (heston_from_quotes(quotes, noise=noise) for noise in ("spread", "vega"))
-    np.testing.assert_allclose(by_spread.inputs.noise_unit, 0.01 * by_spread.y)
+    np.testing.assert_allclose(by_spread.inputs.noise_unit, 0.01 * by_spread.y.ffill())
     moved = by_vega.implied_volatility(by_vega.y + 1e-6 * np.asarray(by_vega.inputs.noise_unit))
-    np.testing.assert_allclose(moved - VOLATILITY, 1e-6, rtol=1e-4)
+    np.testing.assert_allclose(moved.dropna() - VOLATILITY, 1e-6, rtol=1e-4)
 
 
 def test_a_locked_quote_keeps_some_noise(quotes):
@@ -107,8 +118,8 @@ def test_order_names_and_types_of_columns_do_not_matter(quotes):
 
 def test_slices_split_the_days_and_the_counts(quotes):
     panel = heston_from_quotes(quotes)
-    early, late = panel[:5], panel[5:]
-    assert (len(early), len(late)) == (5, 7)
+    early, late = panel[:"2024-01-08"], panel[5:]
+    assert (len(early), len(late)) == (5, 9)
     np.testing.assert_array_equal(late.inputs.strike, panel.inputs.strike[5:])
     assert late.counts["used"] == late.y.count().sum()
     with pytest.raises(TypeError, match="consecutive rows"):
