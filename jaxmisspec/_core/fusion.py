@@ -62,7 +62,9 @@ def as_one_kernel(loop: Callable[[], Any]) -> Any:
     operands = {i: value for i, value in enumerate(traced.consts) if isinstance(value, jax.core.Tracer)}
 
     def run(operands: dict[int, Any]) -> tuple[Any, dict[int, Any]]:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, [operands.get(i, value) for i, value in enumerate(traced.consts)])
+        outputs = jax.core.eval_jaxpr(
+            traced.jaxpr, [operands.get(i, value) for i, value in enumerate(traced.consts)]
+        )
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs), operands
 
     if not _fits_in_kernel(traced.jaxpr):

@@ -149,8 +149,15 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
 
     wanted = ("standardized", "variance", *kind.needs(scoring))
     run = sensitivity(problem, scoring, coordinates.params, point, wanted, with_noise=test_noise)
+    evidence = statistics.gather_evidence(run, scoring)
+    structure = uncertainty.structure_test(evidence, prior, minimum.at_bound, kind is objectives.Whiteness)
     objective = kind(scoring, run.coverage, dtype)
     curvature = with_prior(objective.quadratic(run.residuals, run.slopes), point, objective.rows).curvature
+    if kind is objectives.Whiteness:
+        # Moments that stay far from zero bend the objective where Gauss-Newton sees a flat ridge.
+        is_bent = structure.statistic > 10 * (structure.degrees_of_freedom + 1)
+        is_known = jnp.isfinite(minimum.learned_curvature).all() & ~minimum.at_bound.any()
+        curvature = jnp.where(is_bent & is_known, minimum.learned_curvature, curvature)
     hessian = jax.jacfwd(lambda at: evaluate(at).gradient)(point) if kind is objectives.Paper else curvature
     prior_spread = jnp.zeros_like(point) if prior is None else (2 * prior.slopes / objective.rows) ** 2
     influence = objective.influence(run.residuals, run.slopes)
@@ -162,8 +169,6 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
         )
     stderr = jnp.sqrt(variances) * jnp.abs(coordinates.slope(point))
 
-    evidence = statistics.gather_evidence(run, scoring)
-    structure = uncertainty.structure_test(evidence, prior, minimum.at_bound, kind is objectives.Whiteness)
     fault = first_of(
         status_if(~jnp.isfinite(coordinates.start).all(), StatusCode.BAD_PARAMETERS),
         status_of_data(problem, run.coverage, scoring.burn_in),

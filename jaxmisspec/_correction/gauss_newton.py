@@ -1,4 +1,4 @@
-"""Damped Gauss-Newton with secant refinement, as an optax transformation."""
+"""Damped Gauss-Newton, as an optax transformation."""
 
 from typing import Any, NamedTuple
 
@@ -37,7 +37,6 @@ class _Base(NamedTuple):
     value: Scalar
     gradient: Vector
     curvature: Matrix
-    reference: Vector  # The diagonal of the Gauss-Newton curvature that the secants have refined
     reach: Vector
 
 
@@ -47,29 +46,15 @@ class _State(NamedTuple):
     radius: Scalar  # The longest step allowed, as a share of the reach
 
 
-def _refine(base: _Base, point: Vector, gradient: Vector, curvature: Matrix) -> tuple[Matrix, Vector]:
-    """Gauss-Newton leaves out a term that matters when residuals stay large, and then converges slowly.
-
-    So while its curvature holds steady, BFGS updates learn that term from the gradients.
-    """
-    own, step, change = linalg.diagonal(curvature), point - base.point, gradient - base.gradient
-    pushed = linalg.matvec(base.curvature, step)
-    assumed, found = linalg.dot(step, pushed), linalg.dot(step, change)
-    is_steady = jnp.all((own <= 1.5 * base.reference) & (base.reference <= 1.5 * own))
-    is_usable = is_steady & (found > 0.1 * assumed) & (found < 10 * assumed)
-    updated = base.curvature + linalg.outer(change, change / found) - linalg.outer(pushed, pushed / assumed)
-    return select(is_usable, (updated, base.reference), (curvature, own))
-
-
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """`update` takes the `value`, the `curvature`, and the `reach`: the longest step in each coordinate.
+    """`update` takes the `value`, the `curvature` at the best point, and each coordinate's longest step, `reach`.
 
     It costs one evaluation a step. After a worse or non-finite value it steps again from the best point.
     """
 
     def init(params: Any) -> _State:
         zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        return _State(_Base(params, one * jnp.inf, zero, linalg.dense(zero), zero, zero + 1), 0 * one, one)
+        return _State(_Base(params, one * jnp.inf, zero, linalg.dense(zero), zero + 1), 0 * one, one)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _State]:
         old, value = state.base, extra["value"]
@@ -78,8 +63,8 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
         expected = -linalg.dot(taken, old.gradient + linalg.matvec(old.curvature, taken) / 2)
         is_better = is_no_worse(value, old.value)
         is_good = is_better & (old.value - value > 0.1 * expected - linalg.epsilon(value) * jnp.abs(value))
-        refined = _refine(old, params, updates, extra["curvature"])
-        base = select(is_better, _Base(params, value, updates, *refined, extra["reach"]), old)
+        base = select(is_better, _Base(params, value, updates, old.curvature, extra["reach"]), old)
+        base = base._replace(curvature=extra["curvature"])
         damping = jnp.where(is_good, state.damping / 10, jnp.maximum(4 * state.damping, 1e-4))
         radius = jnp.where(is_good, jnp.minimum(3 * state.radius, 1), length / jnp.where(is_better, 1.5, 3))
         # A coordinate that would overshoot alone is held back alone, so that the others still converge.

@@ -12,8 +12,9 @@ from .._core import fusion, linalg
 from .._core.coordinates import Coordinates, Vector
 from .._core.status import Status, StatusCode, first_of, status_if
 from .._residuals.objectives import Quadratic
-from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step, select
+from .gauss_newton import Matrix, Scalar, gauss_newton, is_no_worse, newton_step, select
 from .safeguard import safeguarded
+from .secant import Secant
 
 _RUNAWAY_E_FOLDS = 50.0
 
@@ -21,6 +22,7 @@ _RUNAWAY_E_FOLDS = 50.0
 class Minimum(NamedTuple):
     point: Vector
     value: Scalar
+    learned_curvature: Matrix  # NaN unless Gauss-Newton's own proved to be wrong
     at_bound: Bool[Array, " free"]
     steps: Array
     status: Status
@@ -30,6 +32,7 @@ class _Loop(NamedTuple):
     trial: Vector
     point: Vector  # The best so far
     local: Quadratic
+    secant: Secant
     distance: Scalar
     optimizer: optax.OptState
     steps: Array
@@ -84,23 +87,25 @@ def minimize(
 
     def choose_next(loop: _Loop, local: Quadratic) -> _Loop:
         trial, reach = loop.trial, _reach(coordinates, loop.trial, local)
-        found = (trial, local, _squared_distance(coordinates, trial, local))
-        best = select(
-            is_no_worse(local.value, loop.local.value), found, (loop.point, loop.local, loop.distance)
-        )
+        is_better = is_no_worse(local.value, loop.local.value)
+        secant = loop.secant.after(trial - loop.point, loop.local, local, is_better)
+        point, best = select(is_better, (trial, local), (loop.point, loop.local))
+        curvature = jnp.where(secant.distrust > 0, secant.curvature, best.curvature)
+        distance = _squared_distance(coordinates, point, best._replace(curvature=curvature))
         step, state = transformation.update(
             local.gradient,
             loop.optimizer,
             trial,
             value=local.value,
-            curvature=local.curvature,
+            curvature=secant.curvature,
             reach=reach,
             size=local.unit * rows,
             value_fn=_value_function(evaluate),
         )
-        gain = jnp.sum(jnp.abs(best[1].gradient * step)) / best[1].unit
+        gain = jnp.sum(jnp.abs(best.gradient * step)) / best.unit
         is_still = (gain < 1e-2 * tolerance) & jnp.all(jnp.abs(step) < 1e-3 * (1 + jnp.abs(trial)))
-        return _Loop(trial + step, *best, state, loop.steps + 1, jnp.where(is_still, loop.still + 1, 0))
+        still = jnp.where(is_still, loop.still + 1, 0)
+        return _Loop(trial + step, point, best, secant, distance, state, loop.steps + 1, still)
 
     def iterate(loop: _Loop) -> _Loop:
         local = evaluate(loop.trial)
@@ -118,7 +123,16 @@ def minimize(
 
     zero, infinity, count = jnp.zeros_like(start), jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
     unknown = Quadratic(infinity, zero, linalg.dense(zero), infinity)
-    first = _Loop(start, start, unknown, infinity, transformation.init(start), count, count)
+    first = _Loop(
+        start,
+        start,
+        unknown,
+        Secant.starting_from(unknown.curvature),
+        infinity,
+        transformation.init(start),
+        count,
+        count,
+    )
     loop = jax.lax.while_loop(goes_on, iterate, first)
 
     gradient, is_stalled = loop.local.gradient, loop.still >= patience
@@ -137,4 +151,5 @@ def minimize(
         status_if(~converged & is_stalled, StatusCode.STALLED),
         status_if(~converged, StatusCode.STEP_LIMIT),
     )
-    return Minimum(loop.point, loop.local.value, at_bound & converged, loop.steps - 1, status)
+    learned = jnp.where(loop.secant.distrust > 0, loop.secant.curvature, jnp.nan)
+    return Minimum(loop.point, loop.local.value, learned, at_bound & converged, loop.steps - 1, status)

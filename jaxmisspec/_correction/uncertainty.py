@@ -61,7 +61,8 @@ def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array, is_
         count += jnp.sum(prior.slopes != 0)
     left, rank = statistics.remainder(vectors, jnp.where(at_bound[:, None], 0, slopes))
     # A noise level that the free parameters already cover has no test of its own.
-    is_distinct = jnp.sum(left[1:] ** 2, axis=1) > 1e-3 * jnp.sum(vectors[1:] ** 2, axis=1)
+    unreached, _ = statistics.remainder(vectors[1:], slopes)
+    is_distinct = jnp.sum(unreached**2, axis=1) > 1e-3 * jnp.sum(vectors[1:] ** 2, axis=1)
     noise_scores = jnp.where(is_distinct, statistics.scores(left[0], left[1:]), 0)
     statistic = jnp.sum((vectors if is_minimum else left)[0] ** 2)
     return Structure(statistic, jnp.maximum(count - rank, 0), noise_scores)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.linalg import divide
 from .._residuals import moments
+from .._residuals.instruments import input_columns
 from .._residuals.moments import Mask, Rows
 from .._residuals.statistics import chi_square_tail
 
@@ -113,12 +114,10 @@ def innovation_size(standardized: Rows, scored: Mask, level: Array, burn_in: int
 
 
 def input_correlation(values: Rows, scored: Mask, inputs: PyTree, lags: int) -> InputCorrelation | None:
-    leaves = [leaf.reshape(len(values), -1).astype(values.dtype) for leaf in jax.tree.leaves(inputs)]
-    if not leaves:
+    columns = input_columns(inputs, values.dtype)
+    if columns is None:
         return None
-    columns = jnp.concatenate(leaves, axis=1)[:, :_MOST_INPUT_COLUMNS]
-    columns -= columns[0]  # A constant input must centre to exactly zero.
-    columns -= columns.mean(axis=0)
+    columns = (columns - columns.mean(axis=0))[:, :_MOST_INPUT_COLUMNS]
     past = jnp.concatenate([columns.T[None], moments.lagged(columns, lags)])
     values, present = moments.centered(values, scored), scored.astype(values.dtype)
     spread = jnp.sum(values**2, axis=0)[:, None] * jnp.einsum("tm,lkt->lmk", present, past**2)

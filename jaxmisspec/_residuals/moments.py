@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import checks
 from .._core.linalg import divide
+from .instruments import orthonormal, with_lags
 from .scoring import LEAST_COUNT, Scoring
 
 Rows = Float[Array, "rows channels"]
@@ -57,7 +58,9 @@ def _product_sums(now: Rows, past: Rows, lags: int) -> Float[Array, " products"]
 class Whiteness:
     """The moments that are 0 for N(0, I) white noise, each scaled to variance 1 by its own count."""
 
-    def __init__(self, scored: Mask, scoring: Scoring, dtype: np.dtype) -> None:
+    def __init__(
+        self, scored: Mask, scoring: Scoring, dtype: np.dtype, instruments: Array | None = None
+    ) -> None:
         self.lags, self.present = scoring.lags, scored.astype(dtype)
         channels = scored.shape[1]
         self.counts = self.present.sum(axis=0)
@@ -72,11 +75,16 @@ class Whiteness:
         # A channel's own mean square is in the divisor of its autocorrelations: Ljung and Box's correction.
         inflation = jnp.where(self.first == self.second, 1 + 2 / jnp.maximum(self.counts, 1)[self.first], 1)
         self.pair_scale = jnp.sqrt(divide(inflation, self.pair_counts, self.has_pairs))
+        self.basis, self.has_instrument = None, jnp.zeros(0, bool)
+        if instruments is not None:
+            present = jnp.where(self.has_channel[:, None], self.present.T, 0)
+            instruments = with_lags(instruments, scoring.active_lags(scored), channels)
+            self.basis, self.has_instrument = jax.vmap(orthonormal, (None, 0))(instruments, present)
 
     @property
     def size(self) -> Array:
         """How many moments have enough data. The others are 0."""
-        return 2 * self.has_channel.sum() + self.has_pairs.sum()
+        return 2 * self.has_channel.sum() + self.has_pairs.sum() + self.has_instrument.sum()
 
     def __call__(
         self, standardized: Rows, weights: Float[Array, " rows"] | None = None
@@ -92,11 +100,15 @@ class Whiteness:
         mean_square = jnp.where(self.has_channel, jnp.sum(weighted * standardized, axis=0) / counts, 1)
         inverse_rms = jax.lax.rsqrt(mean_square)
         products = _product_sums(weighted, standardized, self.lags)
+        with_inputs = []
+        if self.basis is not None:
+            with_inputs = [jnp.sum(self.basis * (weighted * inverse_rms).T[:, None], axis=2).ravel()]
         return jnp.concatenate(
             [
                 jnp.where(self.has_channel, weighted.sum(axis=0) * inverse_rms * jax.lax.rsqrt(counts), 0),
                 jnp.log(mean_square) * jnp.sqrt(self.counts / 2),
                 products * self.pair_scale * inverse_rms[self.first] * inverse_rms[self.second],
+                *with_inputs,
             ]
         )
 

@@ -91,7 +91,7 @@ class _SumOfSquares(Objective):
 class Whiteness(_SumOfSquares):
     def __init__(self, scoring: Scoring, coverage: Coverage, dtype: jnp.dtype) -> None:
         super().__init__(scoring, coverage, dtype)
-        self.moments = moments.Whiteness(coverage.scored, scoring, dtype)
+        self.moments = moments.Whiteness(coverage.scored, scoring, dtype, coverage.instruments)
 
     @staticmethod
     def needs(scoring: Scoring) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from .._core.problem import Problem
 from .._core.status import Status, StatusCode, first_of, status_if
 from .._core.system import System
 from .._filtering import ekf
+from .instruments import instruments_of
 
 OBJECTIVES = ("whiteness", "paper", "squared", "likelihood")
 RESIDUALS = ("interpolation", "innovation")
@@ -101,7 +102,7 @@ class Coverage(NamedTuple):
     """The part of a filter run that has no derivative."""
 
     scored: Bool[Array, "rows channels"]
-    is_diffuse: Bool[Array, "rows channels"] | None
+    instruments: Float[Array, "rows instruments"] | None
     status: Status
 
     def rows(self, dtype: Any) -> Float[Array, ""]:
@@ -121,10 +122,12 @@ def collect(system: System, problem: Problem, burn_in: int, *wanted: str) -> tup
         return Residuals(**fields), step.surprise.is_diffuse
 
     kept, status = ekf.scan(system, problem, keep)
-    residuals, is_diffuse = jax.tree.map(lambda rows: rows[burn_in:], kept)
+    (residuals, is_diffuse), instruments = jax.tree.map(
+        lambda rows: rows[burn_in:], (kept, instruments_of(problem))
+    )
     observed = ~jnp.isnan(problem.y[burn_in:])
     scored = observed if is_diffuse is None else observed & ~is_diffuse
-    return residuals, Coverage(scored, is_diffuse, status)
+    return residuals, Coverage(scored, instruments, status)
 
 
 def status_of_data(problem: Problem, coverage: Coverage, burn_in: int) -> Status:

@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
 
 def gather_evidence(run: Sensitivity, scoring: Scoring) -> Evidence:
     values, free = run.residuals.standardized, len(run.slopes.standardized)
-    whiteness = moments.Whiteness(run.coverage.scored, scoring, values.dtype)
+    whiteness = moments.Whiteness(run.coverage.scored, scoring, values.dtype, run.coverage.instruments)
     along = jnp.concatenate([run.slopes.standardized, run.noise_slopes.standardized])
     terms, slopes = linearize_terms(whiteness, values, along)
     return Evidence(terms, slopes[:free], slopes[free:], whiteness.size)

@@ -1,0 +1,52 @@
+"""Learns the curvature that Gauss-Newton leaves out.
+
+That term matters when the residuals stay large, as they do under a wrong structure: without it a fit crawls,
+and cannot tell that it has arrived. BFGS updates recover it from gradients that were computed anyway.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._core import linalg
+from .._core.coordinates import Vector
+from .._residuals.objectives import Quadratic
+from .gauss_newton import Matrix, select
+
+# Gauss-Newton has failed along a step whose true curvature is this many times its own.
+_SHORTFALL = 3.0
+_STEADY = 1.5
+
+
+class Secant(NamedTuple):
+    curvature: Matrix
+    reference: Vector  # The diagonal of the Gauss-Newton curvature that it grew from
+    distrust: Int[Array, ""]  # Accepted steps to go before Gauss-Newton is believed again
+
+    @classmethod
+    def starting_from(cls, curvature: Matrix) -> "Secant":
+        return cls(curvature, linalg.diagonal(curvature), jnp.int32(0))
+
+    def after(self, step: Vector, old: Quadratic, new: Quadratic, is_accepted: Array) -> "Secant":
+        """The curvature at the better end of a step."""
+        change, pushed = new.gradient - old.gradient, linalg.matvec(self.curvature, step)
+        found, assumed = linalg.dot(step, change), linalg.dot(step, pushed)
+        updated = (
+            self.curvature + linalg.outer(change, change / found) - linalg.outer(pushed, pushed / assumed)
+        )
+        is_usable = (found > 0.1 * assumed) & jnp.isfinite(old.value + new.value + updated.sum())
+        claimed = linalg.dot(step, linalg.matvec(old.curvature + new.curvature, step)) / 2
+        has_failed = is_usable & (found > _SHORTFALL * claimed)
+        distrust = jnp.where(has_failed, len(step) + 1, jnp.maximum(self.distrust - is_accepted, 0))
+        own = linalg.diagonal(new.curvature)
+        is_steady = jnp.all((own <= _STEADY * self.reference) & (self.reference <= _STEADY * own))
+        is_learning = (distrust > 0) | (is_accepted & is_steady)
+        learned = Secant(
+            jnp.where(is_usable & is_learning, updated, self.curvature), self.reference, distrust
+        )
+        return select(
+            is_accepted & ~(is_learning & (is_usable | (distrust > 0))),
+            self.starting_from(new.curvature),
+            learned,
+        )

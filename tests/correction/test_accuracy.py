@@ -1,0 +1,71 @@
+"""Smaller versions of the benchmarks. Each tolerance is the target, widened by its sampling error."""
+
+import numpy as np
+import pytest
+
+import jaxmisspec as jm
+from benchmarks import calibration, nile, robustness, vix
+from tests.reference import GUESS, TRUTH, sampling_error
+
+AR1 = jm.models.ar1()
+COUNT = 600
+MSE_SLACK = 1 + 3 * np.sqrt(3 / COUNT)  # A squared error's variance is 2 to 3 times its squared mean.
+RATE_SLACK = 3.5 * sampling_error(0.05, COUNT)
+
+
+@pytest.mark.parametrize("objective", ["whiteness", "likelihood"])
+def test_ar1_error_coverage_and_structure_test(objective):
+    fits = calibration.fit_each(AR1, GUESS, calibration.series(AR1, TRUTH, COUNT), objective=objective)
+    result = calibration.accuracy(fits, TRUTH)
+    assert result["failed"] == 0
+    assert result["mse"]["gamma"] < 1e-3 * MSE_SLACK and result["mse"]["alpha"] < 0.022 * MSE_SLACK
+    assert list(result["coverage"].values()) == pytest.approx([0.95, 0.95], abs=RATE_SLACK)
+    assert calibration.rejection_rate(fits) == pytest.approx(0.05, abs=RATE_SLACK)
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "missing"), [(AR1, 500, 0.3), (calibration.NINE_CHANNELS, 100, 0.0)]
+)
+def test_false_alarms_with_gaps_and_with_many_channels(model, rows, missing):
+    assert calibration.false_alarms(model, COUNT, rows, missing) == pytest.approx(
+        (0.05, 0.05), abs=RATE_SLACK
+    )
+
+
+def test_far_starts_reach_the_same_fit():
+    share, misleading = calibration.far_starts(calibration.series(AR1, TRUTH, 300))
+    assert share > 0.99 - 3 * sampling_error(0.01, 300) and misleading == 0
+
+
+def test_square_root_alpha_is_precise_and_gamma_is_unidentified():
+    alone, named = calibration.square_root(100)
+    assert alone["mse"]["alpha"] < 3e-5 and alone["failed"] == 0
+    assert named > 0.95
+
+
+def test_intervals_cover_under_heavy_tails():
+    fits = calibration.fit_each(AR1, GUESS, robustness.series("t(5) in both noises", COUNT))
+    assert min(calibration.accuracy(fits, TRUTH)["coverage"].values()) > 0.92 - RATE_SLACK
+
+
+def test_nile_matches_durbin_and_koopman():
+    model, y = jm.models.local_level(), nile.flows()
+    likelihood, whiteness = (
+        jm.correct(model, nile.GUESS, y, objective=name) for name in ("likelihood", "whiteness")
+    )
+    lower, upper = whiteness.interval()
+    for name, published in nile.PUBLISHED.items():
+        assert likelihood.params[name] == pytest.approx(published, rel=5e-4)
+        assert lower[name] < published < upper[name]
+    assert jm.detect(model, nile.PUBLISHED, y, lags=9).ljung_box.statistic[0] == pytest.approx(
+        8.84, abs=0.005
+    )
+
+
+def test_vix_noise_variance_converges_to_its_bound():
+    y = vix.log_vix()
+    fit = jm.correct(vix.MODEL, vix.GUESS, y, objective="likelihood")
+    assert fit.converged and fit.status.code == jm.StatusCode.AT_BOUND
+    assert fit.at_bound == ["noise_var"] and "At a bound: noise_var" in str(fit)
+    for name, value in vix.statsmodels_fit(y).items():
+        assert fit.params[name] == pytest.approx(value, abs=0.01 * fit.stderr[name])
