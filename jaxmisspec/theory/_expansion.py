@@ -109,7 +109,7 @@ def expand(setting: Setting) -> Expansion:
 def is_linear(
     setting: Setting, expansion: Expansion, spreads: Float[Array, "rows states"]
 ) -> Bool[Array, ""]:
-    """Whether both models equal their expansions at points as far from the path as the state and filter go."""
+    """Whether both models equal their expansions as far from the path as the state and the filter go."""
     if setting.model.residual is not None:
         return jnp.array(False)
     states, dtype = spreads.shape[1], spreads.dtype

@@ -23,9 +23,9 @@ from ._setting import Setting, deliver_if_linear, read_setting
 class FirstOrder(eqx.Module):
     """The terms that wrong parameters add to the state error e and the interpolation residual ζ.
 
-    The model is x_t = u + A x_{t−1} + β η_t and y_t = d + C x_t + σ ε_t, where η and ε are standard normal and
-    β and σ are the Cholesky factors of the two noises. With every matrix at the filter's parameters, and up
-    to second order in their error::
+    The model is x_t = u + A x_{t−1} + β η_t and y_t = d + C x_t + σ ε_t, where η and ε are standard normal
+    and β and σ are the Cholesky factors of the two noises. With every matrix at the filter's parameters, and
+    up to second order in their error::
 
         e_t = (I − K C)(A e_{t−1} + β η_t) − K σ ε_t + E_x + F_x x_{t−1} + W_x (η_t, ε_t)
         ζ_t = C e_t + σ ε_t + E_y + F_y x_t + W_y ε_t
@@ -41,7 +41,7 @@ class FirstOrder(eqx.Module):
         error_means: The mean of e by these two equations.
         error_covs: Its covariance.
         interpolation_means: The mean of ζ.
-        interpolation_autocovariances: Cov(ζ_t, ζ_{t−h}) at the last row, for h = 0 to `lags`: Proposition 3.2.
+        interpolation_autocovariances: Proposition 3.2's Cov(ζ_t, ζ_{t−h}) at the last row, from h = 0.
         is_linear: Whether the model is linear.
         status: Names the first bad row, if any.
     """

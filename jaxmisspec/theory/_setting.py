@@ -13,8 +13,8 @@ from .._core.problem import deliver
 from .._core.system import System
 
 _NOT_LINEAR = (
-    "The theory is exact only for a linear model, and this one is nonlinear: its transition or observation is "
-    "not linear in the state, a noise depends on the state, or a `constraint` or `residual` acts. Pass "
+    "The theory is exact only for a linear model, and this one is nonlinear: its transition or observation "
+    "is not linear in the state, a noise depends on the state, or a `constraint` or `residual` acts. Pass "
     "linearize=True for an approximation along the noise-free path, or simulate."
 )
 

@@ -23,6 +23,8 @@ from .evidence import Evidence, Verdict
 BLOCK = 1024
 # The share of a right model's rows that count as outliers.
 _OUTLIER_RATE = 1e-3
+# XLA often refuses to make one kernel of a larger bank, and Heston's was no faster as one.
+_LARGEST_FUSED_BANK = 10
 
 
 class Memory(NamedTuple):
@@ -159,7 +161,12 @@ def run_block(
 
     shapes = advance.eval_shape(memory, count)[1]
     rows = jax.tree.map(lambda row: jnp.zeros((BLOCK, *row.shape), row.dtype), shapes)
-    return fusion.as_one_kernel(lambda: jax.lax.fori_loop(jnp.int32(0), count, record, (memory, rows)))
+
+    def loop() -> tuple[Memory, Rows]:
+        return jax.lax.fori_loop(jnp.int32(0), count, record, (memory, rows))
+
+    is_small = memory.beliefs.cov.size * problem.y.shape[1] <= _LARGEST_FUSED_BANK
+    return fusion.as_one_kernel(loop) if is_small else loop()
 
 
 def run(

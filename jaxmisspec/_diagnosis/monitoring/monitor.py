@@ -135,9 +135,9 @@ def _begin(
     opening = open_model(problem, first_input)
     if opening.channels != problem.y.shape[1]:
         raise ValueError(
-            f"y has shape {problem.y.shape}, but the model's observation gives {opening.channels} channel(s). "
-            f"Give y one row for each step and one column for each channel: a single row has shape "
-            f"(1, {opening.channels})."
+            f"y has shape {problem.y.shape}, but the model's observation gives {opening.channels} "
+            "channel(s). Give y one row for each step and one column for each channel: a single row has "
+            f"shape (1, {opening.channels})."
         )
     if opening.status.failed:
         raise ValueError(opening.status.message)

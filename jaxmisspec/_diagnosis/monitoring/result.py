@@ -84,7 +84,7 @@ class Monitoring(eqx.Module):
         return [event.parameter for event in self.events]
 
     def to_frame(self) -> Any:
-        """The statistic and the alarms, with their onsets and causes, as a pandas frame on the index of `y`."""
+        """The statistic, the alarms and their onsets and causes, as a pandas frame on the index of `y`."""
         pandas = optional_import("pandas", "pandas")
         events = pandas.DataFrame(self.events, columns=Alarm._fields).astype({"row": int, "onset": "Int64"})
         frame = events.set_index("row").reindex(self.first_row + np.arange(len(self.alarms)))

@@ -1,0 +1,92 @@
+"""Draws the images of the README and of the pages on plots and monitoring.
+
+python -m benchmarks.figures [--directory docs/images]
+"""
+
+import argparse
+import io
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pandas as pd
+from PIL import Image
+
+import jaxmisspec as jm
+from jaxmisspec import plot
+
+TRUE, GUESS = {"gamma": 0.9, "alpha": 3.0}, {"gamma": 0.6, "alpha": 2.8}
+
+
+def save(figure, path):
+    """As a PNG with a palette, which is a third of the size."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=90)
+    matplotlib.pyplot.close(figure)
+    Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    print(f"{path}: {path.stat().st_size / 1000:.0f} kB")
+
+
+def dated(rows, **names):
+    return pd.DataFrame(np.asarray(rows), index=pd.date_range("2024-01-01", periods=len(rows)), **names)
+
+
+def ar1_figures():
+    model = jm.models.ar1()
+    drawn = jm.simulate(model, TRUE, 500, key=jax.random.key(0))
+    y = dated(drawn.observations, columns=["flow"])
+    before, fit = jm.detect(model, GUESS, y), jm.correct(model, GUESS, y)
+    figure = plot.autocorrelations(before, jm.detect(model, fit.params, y, fitted=2))
+    figure.set_size_inches(7.5, 3.4)
+    moves = (f"{name} from {GUESS[name]:g} to {fit.params[name]:.2f} (true {TRUE[name]:g})" for name in TRUE)
+    figure.axes[0].set_title("Corrected " + " and ".join(moves), fontsize="medium")
+    yield "before_after", figure
+    yield "diagnostics", plot.diagnostics(before)
+    yield "profile", plot.profile(model, fit.params, y)
+    gappy = y[:150].copy()
+    gappy.iloc[60:80] = np.nan
+    yield (
+        "states",
+        plot.states(jm.smooth(model, fit.params, gappy), truth=drawn.states[:150], names=["level"]),
+    )
+
+    worn = jm.simulate(model, TRUE | {"gamma": 0.5}, 200, key=jax.random.key(1)).observations
+    stream = dated(np.concatenate([drawn.observations, worn]), columns=["flow"])
+    yield "monitor", plot.monitor(jm.monitor(model, TRUE, stream))
+
+    design = {"steps": 500, "replications": 200, "key": jax.random.key(2)}
+    objectives = ("whiteness", "likelihood")
+    yield (
+        "study",
+        plot.study(
+            {name: jm.monte_carlo(model, TRUE, GUESS, objective=name, **design) for name in objectives}
+        ),
+    )
+
+
+def heston_figures():
+    model, true = jm.models.heston(), {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5}
+    guess = true | {"rho": -0.52}
+    drawn = jm.simulate(model, true, 250, key=jax.random.key(0))
+    names = [f"{years} years, strike {strike}%" for years in (0.1, 0.5, 1) for strike in (90, 100, 110)]
+    y = dated(drawn.observations, columns=names)
+    fit = jm.correct(model, guess, y, drawn.inputs)
+    before, after = (jm.detect(model, params, y, drawn.inputs, lags=8) for params in (guess, fit.params))
+    yield "autocorrelations", plot.autocorrelations(before, after)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--directory", type=Path, default=Path("docs/images"))
+    directory = parser.parse_args().directory
+    directory.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_enable_x64", True)
+    matplotlib.use("agg")
+    for figures in (ar1_figures, heston_figures):
+        for name, figure in figures():
+            save(figure, directory / f"{name}.png")
+
+
+if __name__ == "__main__":
+    main()

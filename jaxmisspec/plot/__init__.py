@@ -1,0 +1,10 @@
+"""Figures of the results. They need matplotlib, which comes with the extra `jaxmisspec[plot]`.
+
+Each function draws on `axes` if it is given some, and returns the figure.
+"""
+
+from ._fits import profile, study
+from ._residuals import autocorrelations, diagnostics
+from ._series import monitor, states
+
+__all__ = ["autocorrelations", "diagnostics", "monitor", "profile", "states", "study"]
