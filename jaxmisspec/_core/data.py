@@ -1,5 +1,6 @@
 """Turns observations and inputs, in whatever form people have them, into arrays."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -59,6 +60,14 @@ def read_observations(y: Any, has_inputs: bool) -> tuple[Any, Labels]:
     if array.size == 0:
         raise ValueError(f"y is empty: its shape is {array.shape}. Give at least one row and one column.")
     frames.check_dates(labels.index, has_inputs)
+    is_wide = default_dtype() == np.float32 and array.dtype.itemsize == 8
+    if is_wide and (array.dtype.kind == "f" or np.abs(array).max() > 2**24):
+        warn(
+            "y holds float64 data, but JAX's x64 mode is off, so it is rounded to float32. Run "
+            'jax.config.update("jax_enable_x64", True) at start-up, or pass float32 data.',
+            DataWarning,
+        )
+        labels = dataclasses.replace(labels, was_rounded=True)
     return array, labels
 
 
@@ -108,17 +117,8 @@ def read_inputs(
 
 def working_dtype(y: Any, params: PyTree) -> np.dtype:
     """float64 if it is on, unless the data are float32 and no parameter array is float64."""
-    if default_dtype() == np.float32:
-        if y.dtype.itemsize == 8 and (y.dtype.kind == "f" or np.abs(y).max() > 2**24):
-            warn(
-                "y holds float64 data, but JAX's x64 mode is off, so it is rounded to float32. Run "
-                'jax.config.update("jax_enable_x64", True) at start-up, or pass float32 data.',
-                DataWarning,
-            )
-        return default_dtype()
     if y.dtype != np.float32:
         return default_dtype()
     strong = (leaf for leaf in jax.tree.leaves(params) if not getattr(leaf, "weak_type", False))
-    return np.result_type(
-        y.dtype, *(leaf.dtype for leaf in strong if getattr(leaf, "dtype", None) == np.float64)
-    )
+    has_double = any(getattr(leaf, "dtype", None) == np.float64 for leaf in strong)
+    return default_dtype() if has_double else y.dtype

@@ -1,6 +1,7 @@
 """Reads pandas and polars objects, without importing either."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -92,15 +93,15 @@ def check_dates(index: Any, has_inputs: bool) -> None:
     if hole is not None:
         unless = " Ignore this if `inputs` gives the model each row's time step." if has_inputs else ""
         warn(
-            f"y's date index has holes or uneven gaps, the first between {index[hole]} and {index[hole + 1]}, "
-            "but rows are taken as equal steps. Add the missing rows as NaN with y.asfreq(...), or pass "
-            f"y.to_numpy() if each row is one step.{unless}",
+            f"y's date index has holes or uneven gaps, the first between {index[hole]} and "
+            f"{index[hole + 1]}, but rows are taken as equal steps. Add the missing rows as NaN with "
+            f"y.asfreq(...), or pass y.to_numpy() if each row is one step.{unless}",
             DataWarning,
         )
 
 
 def _first_hole(dates: Any) -> int | None:
-    if dates.freq is not None or dates.inferred_freq is not None:
+    if dates.freq is not None:
         return None
     steps = np.diff(dates.values) / np.timedelta64(1, "D")
     usual = np.sort(steps)[(len(steps) - 1) // 2]
@@ -112,12 +113,18 @@ def _first_hole(dates: Any) -> int | None:
     return int(uneven[0]) if len(uneven) else None
 
 
+def _infer_frequency(dates: Any) -> Any:
+    # pandas warns that the type of the answer will change, and either type serves here.
+    with warnings.catch_warnings(action="ignore"):
+        return dates.inferred_freq
+
+
 def continue_index(index: Any, steps: int) -> Any:
     """The next `steps` labels of an evenly spaced index, or None if it is not one."""
     pandas = sys.modules["pandas"]
     if isinstance(index, pandas.PeriodIndex):
         return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
+    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or _infer_frequency(index)):
         return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
     if index.dtype.kind in "iuf" and len(index) > 1 and np.allclose(np.diff(index), index[1] - index[0]):
         return pandas.Index(index[-1] + (index[1] - index[0]) * np.arange(1, steps + 1), name=index.name)

@@ -25,6 +25,7 @@ class Labels:
 
     columns: tuple[Any, ...] | None = None
     index: Any = None
+    was_rounded: bool = False  # To float32, which the user has been warned of
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or self.columns != other.columns:

@@ -46,8 +46,9 @@ def congruence(a: Float[Array, "i n"], cov: Covariance) -> Float[Array, "i i"]:
     return matmul(a * cov[None] if cov.ndim == 1 else matmul(a, cov), a.T)
 
 
-def symmetrize(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return a if len(a) == 1 else (a + a.T) / 2
+def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """Exact on a stored array. Inside a fused loop the two halves may still round differently."""
+    return a if a.shape[-1] == 1 else (a + a.mT) / 2
 
 
 def dense(cov: Covariance) -> Float[Array, "n n"]:

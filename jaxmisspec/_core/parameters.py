@@ -87,6 +87,8 @@ class Layout:
         self, values: Float[Array, " entries"], free: Entries, new: Float[Array, " free"]
     ) -> PyTree:
         """`tree` with the free entries replaced. A leaf with none of them carries no derivative."""
+        if not free:
+            return self.tree(values)
         is_free = self.mask(free)
         leaves = zip(
             jax.tree.leaves(self.tree(is_free)),

@@ -77,6 +77,10 @@ def read_problem(
 
 def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
     """The last step of a public function: report a failure, and attach the user's labels."""
-    if is_plain_call():
+    if is_plain_call() and not (
+        labels.was_rounded and np.all(result.status.code == StatusCode.LOW_PRECISION)
+    ):
         announce(result.status)
-    return result if labels is NO_LABELS else dataclasses.replace(result, labels=labels)
+    if labels == NO_LABELS or not hasattr(result, "labels"):
+        return result
+    return dataclasses.replace(result, labels=labels)

@@ -61,8 +61,8 @@ class System:
         cov = jnp.asarray(self._call(name, *args), self.dtype)
         if cov.shape not in ((), (size,), (size, size)):
             raise ValueError(
-                f"The model's {name} has shape {cov.shape}. Give a scalar, a diagonal of shape ({size},) or a "
-                f"matrix of shape ({size}, {size})."
+                f"The model's {name} has shape {cov.shape}. Give a scalar, a diagonal of shape ({size},) or "
+                f"a matrix of shape ({size}, {size})."
             )
         return jnp.broadcast_to(cov.ravel(), (size,)) if cov.size == 1 else cov
 

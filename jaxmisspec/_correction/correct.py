@@ -56,7 +56,7 @@ def correct(
 ) -> Correction:
     """Find the parameters that take the structure out of the filter's residuals.
 
-    The paper's own recipe is `correct(model, params, y, objective="paper", lags=2, optimizer=optax.sgd(0.1))`.
+    The paper's own recipe is `objective="paper", lags=2, optimizer=optax.sgd(0.1)`.
 
     Args:
         model: The model.
@@ -92,7 +92,7 @@ def correct(
     check_channels(problem.y, labels, options.scoring.burn_in)
     if is_plain_call():
         parameters.check_values(problem.layout, problem.values, interior=options.free)
-    return deliver(_fit(problem, options))
+    return deliver(_fit(problem, options), labels)
 
 
 def read_fit_options(

@@ -156,8 +156,9 @@ class Correction(eqx.Module):
         noise = int(np.argmax(np.abs(scores)))
         if abs(scores[noise]) > _NOTABLE_NOISE_SCORE:
             return (
-                f"A noise level that was held fixed looks wrong: {NOISES[noise]} is {direction(scores[noise])}. "
-                "The corrected values may only be making up for it. Make its variance a free parameter."
+                f"A noise level that was held fixed looks wrong: {NOISES[noise]} is "
+                f"{direction(scores[noise])}. The corrected values may only be making up for it. Make its "
+                "variance a free parameter."
             )
         columns = self._columns()
         is_wrong = (columns["given"] < columns["lower"]) | (columns["given"] > columns["upper"])

@@ -47,7 +47,7 @@ class _State(NamedTuple):
 
 
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """`update` takes the `value`, the `curvature` at the best point, and each coordinate's longest step, `reach`.
+    """`update` takes the `value`, the `curvature` at the best point, and the longest steps, `reach`.
 
     It costs one evaluation a step. After a worse or non-finite value it steps again from the best point.
     """

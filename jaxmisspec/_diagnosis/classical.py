@@ -72,7 +72,7 @@ class InnovationSize(eqx.Module):
 
 
 class InputCorrelation(eqx.Module):
-    """The residuals against present and past inputs. A link means that the input's effect is modelled wrongly.
+    """The residuals against present and past inputs. A link means that their effect is modelled wrongly.
 
     Attributes:
         correlations: Of each channel with each of the first 32 input columns, at lags 0 to `lags`.

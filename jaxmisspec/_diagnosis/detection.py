@@ -89,7 +89,7 @@ class Detection(eqx.Module):
         if noise_scores[noise] ** 2 > max(top**2 + _CLEAR_LEAD, _NOTABLE_SCORE**2):
             return verdict + (
                 f"A wrong noise level explains this best: {NOISES[noise]} looks "
-                f"{direction(noise_scores[noise])}. Make its variance a free parameter before you blame another."
+                f"{direction(noise_scores[noise])}. Make its variance a free parameter, and test again."
             )
         if top < _NOTABLE_SCORE:
             return verdict + "No single parameter explains it: the structure of the model may be wrong."
@@ -113,7 +113,8 @@ class Detection(eqx.Module):
 
     def __str__(self) -> str:
         if self.status.code.ndim:
-            return f"{int(self.misspecified.sum())} of {self.p_value.size} series misspecified. Status: {self.status}"
+            count = int(self.misspecified.sum())
+            return f"{count} of {self.p_value.size} series misspecified. Status: {self.status}"
         if self.status.failed:
             return tables.paragraph(f"No verdict. {self.status}")
         parts = [tables.paragraph(self._verdict())]

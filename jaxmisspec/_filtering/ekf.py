@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core import fusion, linalg
@@ -71,6 +72,9 @@ def predict(system: System, belief: Belief, u: PyTree, is_first: Any) -> tuple[B
     mean, slope = linearize(system.transition, belief.mean, u)
     noise = system.transition_cov(belief.mean, u)
     cov, unknown = linalg.congruence(slope, belief.cov) + linalg.dense(noise), belief.unknown
+    if len(mean) > 1:
+        # Raising each variance by a few of its own rounding errors keeps a nearly singular matrix semidefinite.
+        cov *= (1 + 4 * linalg.epsilon(cov) * np.eye(len(mean))).astype(cov.dtype)
     if unknown is not None:
         # The first row's state is the diffuse one, as in statsmodels, so the transition may be singular.
         unknown = jnp.where(is_first, jnp.eye(len(mean), dtype=mean.dtype), diffuse.transform(slope, unknown))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import checks, tables
+from .._core import checks, linalg, tables
 from .._core.compiling import compiled
 from .._core.labels import NO_LABELS, Labels, state_names
 from .._core.model import EKF, StateSpaceModel
@@ -153,4 +153,5 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
     (means, covs, prior, residuals, terms, slopes, noise, variances), status = ekf.scan(system, problem, keep)
     status = first_of(problem.status(), status, ekf.status_of_precision(problem.y, variances))
     log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
+    covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
     return Filtered(means, covs, prior.mean, *residuals, log_likelihood, status, prior, slopes, noise)

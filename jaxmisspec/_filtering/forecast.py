@@ -1,5 +1,6 @@
 """`forecast`: states and observations beyond the last row."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -84,11 +85,11 @@ def forecast(
     shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (problem.inputs, future)]
     if shapes[0] != shapes[1]:
         raise ValueError(
-            f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, and "
-            f"a row of future_inputs has {shapes[1]}."
+            f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, "
+            f"and a row of future_inputs has {shapes[1]}."
         )
     if labels.index is not None:
-        labels = Labels(labels.columns, frames.continue_index(labels.index, steps))
+        labels = dataclasses.replace(labels, index=frames.continue_index(labels.index, steps))
     return deliver(_forecast(problem, steps, future), labels)
 
 

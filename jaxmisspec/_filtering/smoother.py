@@ -81,4 +81,4 @@ def _smooth(problem: Problem) -> Smoothed:
     means, covs, unknown = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
     is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))
     status = first_of(problem.status(), status, status_of_rows(is_bad, StatusCode.NOT_FINITE))
-    return Smoothed(means, jax.vmap(diffuse.total_cov)(covs, unknown), status)
+    return Smoothed(means, jax.vmap(diffuse.total_cov)(linalg.symmetrize(covs), unknown), status)

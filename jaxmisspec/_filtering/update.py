@@ -39,7 +39,7 @@ def update(
     noise: Covariance,
     observed: Bool[Array, " channels"],
 ) -> tuple[Belief, Surprise]:
-    """The posterior, with the *change* in the mean as its mean. A missing channel gets error 0, variance 1."""
+    """The posterior, whose mean is the *change* in the mean. A missing channel has error 0, variance 1."""
     channels, states = slope.shape
     innovation, slope = jnp.where(observed, innovation, 0), jnp.where(observed[:, None], slope, 0)
     if noise.ndim == 1:
@@ -85,8 +85,12 @@ def update_by_channel(
             variance = jnp.where(is_diffuse, diffuse_variance, variance)
         if len(h) == 1 and unknown is None and not skip_known:
             cov = cov * (r / variance)
+        elif len(h) <= _MOST_FUSED_STATES:
+            # Joseph's form holds for any gain, and survives a wide prior.
+            kept = np.eye(len(h), dtype=h.dtype) - outer(gain, h)
+            cov = linalg.symmetrize(linalg.congruence(kept, cov) + r * outer(gain, gain))
         else:
-            # Joseph's form in rank-one steps: it holds for any gain, and survives a wide prior.
+            # The same in rank-one steps, which are quadratic in the states.
             cov = cov - outer(gain, spread)
             cov = linalg.symmetrize(cov - outer(matvec(cov, h) - r * gain, gain))
         return Belief(shift + gain * error, cov, unknown), Surprise(error, variance, is_diffuse)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._core import linalg
 from .._core.problem import Problem
 
-# Inputs wider than this describe the observations, as an option chain does, and would drown the other moments.
+# Wider inputs describe the observations, as an option chain does, and would drown the other moments.
 _MOST_COLUMNS = 8
 _MOST_LAGGED_MOMENTS = 20
 

@@ -24,7 +24,7 @@ LEAST_COUNT = 5
 
 
 def default_lags(rows: Any, channels: int) -> Any:
-    """One lag for every five rows, and at most 10: fewer with many channels, where each lag dilutes a test."""
+    """One lag for every five rows, and at most 10: fewer with many channels, where lags dilute a test."""
     most = min(10, max(2, 40 // channels))
     return jnp.clip(rows // 5, 1, most) if isinstance(rows, jax.Array) else min(max(rows // 5, 1), most)
 

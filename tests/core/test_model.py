@@ -88,9 +88,9 @@ def test_outputs_too_large_for_memory_are_refused():
     with pytest.raises(ValueError, match=r"limit is [\d.]+ GB"):
         jm.simulate(jm.models.ar1(), TRUTH, 10**13, key=jax.random.key(0))
     wide = jm.StateSpaceModel(identity, lambda p, x, u: x[0], 1.0, 1.0, np.zeros(1000), 1.0)
-    with pytest.raises(ValueError, match="1000 states.*limit is"):
+    with pytest.raises(ValueError, match=r"1000 states.*limit is"):
         jm.filter(wide, {}, np.zeros(10**6))
-    with pytest.raises(ValueError, match="lags.*limit is"):
+    with pytest.raises(ValueError, match=r"lags.*limit is"):
         jm.detect(jm.models.ar1(), GUESS, np.arange(2e6), lags=10**6)
 
 

@@ -82,4 +82,4 @@ def test_smoother_has_right_gradients_through_a_diffuse_start(flows):
         return jm.smooth(TREND, {**PLAIN, "noise": noise}, flows).means[1, 0]
 
     difference = (last_but_one(1 + 1e-5) - last_but_one(1 - 1e-5)) / 2e-5
-    assert jax.grad(last_but_one)(1.0) == pytest.approx(difference, rel=1e-6)
+    assert jax.grad(last_but_one)(1.0) == pytest.approx(float(difference), rel=1e-6)
