@@ -1,6 +1,6 @@
 """Detect and correct wrong parameters in state space models."""
 
-from . import models
+from . import models, plot, theory
 from ._core.model import EKF, StateSpaceModel
 from ._core.ode import discretize
 from ._core.simulation import Simulation, simulate
@@ -9,26 +9,33 @@ from ._correction.correct import correct
 from ._correction.correction import Correction
 from ._diagnosis.detect import detect
 from ._diagnosis.detection import Detection
+from ._diagnosis.monitoring import Alarm, Monitoring, MonitorState, monitor
 from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
 from ._residuals.loss import loss
+from ._study.monte_carlo import monte_carlo
+from ._study.study import Study
 
 __version__ = "0.1.0"
 
 __all__ = [
     "EKF",
+    "Alarm",
     "Correction",
     "DataWarning",
     "Detection",
     "Filtered",
     "Forecast",
+    "MonitorState",
+    "Monitoring",
     "NumericalWarning",
     "Simulation",
     "Smoothed",
     "StateSpaceModel",
     "Status",
     "StatusCode",
+    "Study",
     "correct",
     "detect",
     "discretize",
@@ -36,6 +43,10 @@ __all__ = [
     "forecast",
     "loss",
     "models",
+    "monitor",
+    "monte_carlo",
+    "plot",
     "simulate",
     "smooth",
+    "theory",
 ]

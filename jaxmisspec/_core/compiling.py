@@ -38,6 +38,7 @@ class compiled(Generic[Arguments, Result]):
 
         del run.__wrapped__
         self._jitted = jax.jit(run, static_argnums=1)
+        self._fused = jax.jit(run, static_argnums=1, compiler_options=fusion.COMPILER_OPTIONS)
         self._refused: set[Any] = set()
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -48,7 +49,7 @@ class compiled(Generic[Arguments, Result]):
             program = (static, *(array.shape for array in arrays if array is not None))
             if not self._refused or program not in self._refused:
                 try:
-                    return self._jitted(arrays, static, np.True_)
+                    return self._fused(arrays, static, np.True_)
                 except jax.errors.JaxRuntimeError:
                     self._refused.add(program)
         return self._jitted(arrays, static, None)

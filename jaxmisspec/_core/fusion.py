@@ -21,6 +21,8 @@ _RUNTIME_PRIMITIVES = (
     "random_", "scatter", "schur", "sort", "svd", "threefry", "top_k", "triangular_solve", "tridiagonal",
 )  # fmt: skip
 _LARGEST_FUSED_PRODUCT = 1024
+# XLA would otherwise hand some products and sums to a library, which a kernel cannot call.
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def needed() -> bool:

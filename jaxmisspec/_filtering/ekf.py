@@ -73,13 +73,24 @@ def predict(system: System, belief: Belief, u: PyTree, is_first: Any) -> tuple[B
     noise = system.transition_cov(belief.mean, u)
     cov, unknown = linalg.congruence(slope, belief.cov) + linalg.dense(noise), belief.unknown
     if len(mean) > 1:
-        # Raising each variance by a few of its own rounding errors keeps a nearly singular matrix semidefinite.
+        # Raising each variance by a few of its own rounding errors keeps the matrix semidefinite.
         cov *= (1 + 4 * linalg.epsilon(cov) * np.eye(len(mean))).astype(cov.dtype)
     if unknown is not None:
         # The first row's state is the diffuse one, as in statsmodels, so the transition may be singular.
         unknown = jnp.where(is_first, jnp.eye(len(mean), dtype=mean.dtype), diffuse.transform(slope, unknown))
         cov = jnp.where(is_first, 0, cov)
     return Belief(mean, linalg.symmetrize(cov), unknown), jnp.all(linalg.diagonal(noise) >= 0)
+
+
+def interpolation(
+    innovation: Channels,
+    slope: Float[Array, "channels states"],
+    change: Array,
+    noise: Covariance,
+    observed: Array,
+) -> Channels:
+    """ζ = R S⁻¹ v, with no inverse. It is exactly zero in a channel that has no noise."""
+    return jnp.where(observed & (linalg.diagonal(noise) != 0), innovation - linalg.matvec(slope, change), 0)
 
 
 def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is_first: Any) -> Step:
@@ -96,10 +107,7 @@ def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is
         innovation = jnp.where(observed, innovation, 0)
         change, surprise = update(predicted, innovation, slope, noise, observed)
         mean, variances = system.constrain(predicted.mean + change.mean), linalg.diagonal(noise)
-        # R S⁻¹ v, with no inverse. It is exactly zero in a channel that has no noise.
-        interpolation = jnp.where(
-            observed & (variances != 0), innovation - linalg.matvec(slope, change.mean), 0
-        )
+        residual = interpolation(innovation, slope, change.mean, noise, observed)
         channels_are_sound = (
             (surprise.variance > 0) & (surprise.variance < jnp.inf) & ~(observed & (variances < 0))
         )
@@ -107,7 +115,7 @@ def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is
             is_valid & jnp.all(channels_are_sound) & jnp.all(jnp.isfinite(mean + linalg.diagonal(change.cov)))
         )
         updated = change._replace(mean=mean)
-        return Step(predicted, updated, observed, innovation, interpolation, surprise, slope, noise, is_sound)
+        return Step(predicted, updated, observed, innovation, residual, surprise, slope, noise, is_sound)
 
     if method.iterations == 1:
         return update_around(predicted.mean)

@@ -13,7 +13,7 @@ from .._core.labels import NO_LABELS, Labels, state_names
 from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, deliver, read_problem
 from .._core.status import Status, first_of
-from . import diffuse, ekf
+from . import diffuse, ekf, passes
 from .update import Belief
 
 
@@ -150,7 +150,9 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
             step.surprise.variance,
         )
 
-    (means, covs, prior, residuals, terms, slopes, noise, variances), status = ekf.scan(system, problem, keep)
+    (means, covs, prior, residuals, terms, slopes, noise, variances), status = passes.scan(
+        system, problem, keep
+    )
     status = first_of(problem.status(), status, ekf.status_of_precision(problem.y, variances))
     log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))

@@ -14,7 +14,7 @@ from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, deliver, read_problem
 from .._core.status import Status, StatusCode, first_of, status_of_rows
 from .._core.system import linearize
-from . import diffuse, ekf
+from . import diffuse, passes
 from .filter import check_room_for_states, state_columns, state_summary
 from .update import Belief, update_by_channel
 
@@ -53,7 +53,7 @@ def smooth(
 def _smooth(problem: Problem) -> Smoothed:
     system = problem.system()
     check_room_for_states(problem, system.states)
-    filtered, status = ekf.scan(system, problem, lambda step: step.updated)
+    filtered, status = passes.scan(system, problem, lambda step: step.updated)
 
     def step_back(later: Belief, row: tuple[Belief, PyTree]) -> tuple[Belief, Belief]:
         belief, next_input = row

@@ -12,7 +12,7 @@ from .._core.linalg import Covariance, divide, dot, matmul, matvec, outer
 from . import diffuse
 
 # Measured on a CPU: above these sizes LAPACK beats one channel at a time.
-_MOST_FUSED_STATES = 8
+MOST_FUSED_STATES = 8
 _MOST_FUSED_DENSE_CHANNELS = 12
 
 
@@ -45,10 +45,10 @@ def update(
     if noise.ndim == 1:
         noise = jnp.where(observed, noise, 1)
         # A joint update is cubic in the channels, and this one is linear.
-        is_large = states > _MOST_FUSED_STATES and 1 < channels <= 2 * states
+        is_large = states > MOST_FUSED_STATES and 1 < channels <= 2 * states
     else:
         noise = jnp.where(observed[:, None] & observed[None], noise, np.eye(channels, dtype=noise.dtype))
-        is_large = states > _MOST_FUSED_STATES or channels > _MOST_FUSED_DENSE_CHANNELS
+        is_large = states > MOST_FUSED_STATES or channels > _MOST_FUSED_DENSE_CHANNELS
     if is_large and prior.unknown is None:
         return _update_jointly(prior, innovation, slope, noise)
     return update_by_channel(prior, innovation, slope, noise)
@@ -85,7 +85,7 @@ def update_by_channel(
             variance = jnp.where(is_diffuse, diffuse_variance, variance)
         if len(h) == 1 and unknown is None and not skip_known:
             cov = cov * (r / variance)
-        elif len(h) <= _MOST_FUSED_STATES:
+        elif len(h) <= MOST_FUSED_STATES:
             # Joseph's form holds for any gain, and survives a wide prior.
             kept = np.eye(len(h), dtype=h.dtype) - outer(gain, h)
             cov = linalg.symmetrize(linalg.congruence(kept, cov) + r * outer(gain, gain))

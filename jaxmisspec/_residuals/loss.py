@@ -9,7 +9,7 @@ from .._core.compiling import compiled, is_plain_call
 from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, read_problem
 from .._core.status import Status, StatusCode, announce, first_of, status_if
-from .._filtering import ekf
+from .._filtering import passes
 from . import objectives
 from .scoring import Scoring, check_channels, collect, read_scoring, status_of_data
 
@@ -56,7 +56,7 @@ def loss(
 def _loss(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Status]:
     system = problem.system()
     if scoring.objective == "likelihood":
-        terms, status = ekf.scan(system, problem, lambda step: step.log_likelihood)
+        terms, status = passes.scan(system, problem, lambda step: step.log_likelihood)
         value, status = -jnp.sum(terms[scoring.burn_in :]), first_of(problem.status(), status)
     else:
         kind = objectives.BY_NAME[scoring.objective]

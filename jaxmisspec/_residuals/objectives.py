@@ -136,6 +136,7 @@ class Paper(Objective):
         values, along = (getattr(tree, self.scoring.residual) for tree in (residuals, slopes))
         value, gradient = linearize_terms(self._sum, values, along)
         # A signed sum has no Gauss-Newton form. This stand-in only has the right size; secants refine it.
+        along = jax.vmap(moments.centered, (0, None))(along, self.coverage.scored)
         return Quadratic(
             value, gradient, 2 * gram(along) / self.rows, _typical_variance(values, self) / self.rows
         )

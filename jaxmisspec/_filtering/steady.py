@@ -1,0 +1,127 @@
+"""Stops updating the covariances of a large, linear, time-invariant model once they have settled.
+
+Rows go in blocks. A block reuses the gain if the covariance is at its fixed point, to rounding, and the same
+channels are observed. Its cost is then quadratic in the states, not cubic.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._core import linalg
+from .._core.problem import Problem
+from .._core.status import Status, StatusCode, first_of, status_of_rows
+from .._core.system import System, linearize
+from . import ekf
+from .update import MOST_FUSED_STATES, Belief, update
+
+_BLOCK = 32
+_SETTLED_ROUNDINGS = 64
+
+
+class _Memory(NamedTuple):
+    step: ekf.Step
+    gain: Float[Array, "states channels"]
+    whitener: Float[Array, "channels channels"]  # From the innovation to each channel's own error
+    is_settled: Bool[Array, ""]
+
+
+def applies(system: System, problem: Problem) -> bool:
+    is_large = system.states > MOST_FUSED_STATES and system.channels <= 2 * system.states
+    is_plain = system.start != "diffuse" and problem.method.iterations == 1
+    return is_large and is_plain and len(problem.y) >= 4 * _BLOCK and _is_time_invariant(system)
+
+
+def _is_time_invariant(system: System) -> bool:
+    """Whether the traced Jacobians and noises can be computed without the state and the input."""
+
+    def matrices(x: Array, u: PyTree) -> list[Array]:
+        slopes = [linearize(function, x, u)[1] for function in (system.transition, system.observation)]
+        return [*slopes, system.transition_cov(x, u), system.observation_cov(x, u)]
+
+    traced = jax.make_jaxpr(matrices)(system.initial_mean, system.first_input)
+    return not any(dce_jaxpr(traced.jaxpr, [True] * 4)[1])
+
+
+@jax.custom_jvp
+def _one_unless_differentiated(cov: Array) -> Array:
+    return jnp.ones((), cov.dtype)
+
+
+# A covariance can be still while its derivative moves on, so derivatives take every step in full.
+_one_unless_differentiated.defjvp(lambda covs, _: (jnp.zeros((), covs[0].dtype),) * 2)
+
+
+def _remember(belief: Belief, step: ekf.Step) -> _Memory:
+    """What a step from `belief` does to any innovation, and whether it leaves the covariance as it was."""
+    may_settle = _one_unless_differentiated(step.updated.cov) > 0
+    belief, step = jax.lax.stop_gradient((belief, step))
+
+    def respond(innovation: Array) -> tuple[Array, Array]:
+        change, surprise = update(step.predicted, innovation, step.slope, step.noise, step.observed)
+        return change.mean, surprise.error
+
+    sds = jnp.sqrt(linalg.diagonal(belief.cov))
+    slack = _SETTLED_ROUNDINGS * linalg.epsilon(sds) * linalg.outer(sds, sds)
+    is_settled = may_settle & step.is_sound & jnp.all(jnp.abs(step.updated.cov - belief.cov) <= slack)
+    gain, whitener = jax.jacfwd(respond)(step.innovation)
+    return _Memory(step, gain, whitener, is_settled)
+
+
+def _reuse(system: System, memory: _Memory, mean: Array, y: ekf.Channels, u: PyTree) -> ekf.Step:
+    old, predicted = memory.step, system.transition(mean, u)
+    innovation = system.residual(jnp.where(old.observed, y, 0), system.observation(predicted, u))
+    innovation = jnp.where(old.observed, innovation, 0)
+    change = linalg.matvec(memory.gain, innovation)
+    mean = system.constrain(predicted + change)
+    return old._replace(
+        predicted=old.predicted._replace(mean=predicted),
+        updated=old.updated._replace(mean=mean),
+        innovation=innovation,
+        interpolation=ekf.interpolation(innovation, old.slope, change, old.noise, old.observed),
+        surprise=old.surprise._replace(error=linalg.matvec(memory.whitener, innovation)),
+        is_sound=jnp.isfinite(mean).all(),
+    )
+
+
+def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
+    """`ekf.scan`, to rounding."""
+
+    def in_full(belief: Belief, row: tuple[Array, PyTree]) -> ekf.Step:
+        return ekf.step(system, problem.method, belief, *row, None)
+
+    def learn(belief: Belief, _: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
+        def advance(belief: Belief, row: Any) -> tuple[Belief, Any]:
+            step = in_full(belief, row)
+            return step.updated, (keep(step), step.is_sound)
+
+        belief, kept = jax.lax.scan(advance, belief, block)
+        return (belief, _remember(belief, in_full(belief, jax.tree.map(lambda rows: rows[-1], block)))), kept
+
+    def coast(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
+        def advance(mean: Array, row: Any) -> tuple[Array, Any]:
+            step = _reuse(system, memory, mean, *row)
+            return step.updated.mean, (keep(step), step.is_sound)
+
+        mean, kept = jax.lax.scan(advance, belief.mean, block)
+        return (belief._replace(mean=mean), memory), kept
+
+    def take_block(carry: tuple[Belief, _Memory], block: Any) -> tuple[tuple[Belief, _Memory], Any]:
+        belief, memory = carry
+        may_coast = memory.is_settled & jnp.all(~jnp.isnan(block[0]) == memory.step.observed[None])
+        return jax.lax.cond(may_coast, coast, learn, belief, memory, block)
+
+    def in_blocks(rows: Array) -> Array:
+        padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
+        return padded.reshape(-1, _BLOCK, *rows.shape[1:])
+
+    first, status = ekf.start(system)
+    shapes = jax.eval_shape(lambda: _remember(first, in_full(first, (problem.y[0], system.first_input))))
+    blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs))
+    _, outputs = jax.lax.scan(take_block, (first, jax.tree.map(jnp.zeros_like, shapes)), blocks)
+    kept, is_sound = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)
+    return kept, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))

@@ -1,0 +1,51 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmisspec as jm
+from benchmarks.accuracy import linear_case, statsmodels_gaps
+
+ROWS = 500
+
+
+def case():
+    """Long runs in which the covariance settles, broken by a gap and by a channel that stops."""
+    model, params, y = linear_case(10, 4, rows=ROWS, missing=0)
+    y[200:203], y[300:, 1] = np.nan, np.nan
+    return model, params, y
+
+
+def test_settled_covariance_is_reused_and_still_matches_statsmodels():
+    model, params, y = case()
+    covs = np.asarray(jm.filter(model, params, y).covs)
+    assert (covs[160:192] == covs[160]).all() and (covs[480:] == covs[480]).all()
+    gaps = statsmodels_gaps(model, params, y)
+    assert all(gap < 1e-9 for gap in gaps.values()), gaps
+
+
+def test_noise_that_changes_with_the_input_is_followed():
+    model, params, y = linear_case(10, 4, rows=ROWS, missing=0)
+    model = dataclasses.replace(model, observation_cov=lambda p, x, u: u)
+    covs = jm.filter(model, params, y, np.where(np.arange(ROWS) < 400, 1.0, 50.0)).covs
+    assert jnp.trace(covs[400]) > 1.2 * jnp.trace(covs[399])
+
+
+def test_derivative_moves_on_while_the_covariance_is_still():
+    model = jm.StateSpaceModel(
+        lambda p, x, u: x, lambda p, x, u: x[:2], lambda p, x, u: p, 1.0, np.zeros(9), 0.0
+    )
+    y = np.full((ROWS, 2), np.nan)
+    variance, slope = jax.jvp(lambda noise: jm.filter(model, noise, y).covs[:, 0, 0], (0.0,), (1.0,))
+    assert not variance.any()
+    assert_allclose(slope, np.arange(1, ROWS + 1))
+
+
+def test_failure_in_a_settled_block_names_its_row():
+    model, params, y = linear_case(10, 4, rows=ROWS, missing=0)
+    model = dataclasses.replace(model, transition=lambda p, x, u: p["A"] @ x + jnp.log(u))
+    with pytest.warns(jm.NumericalWarning, match="step 333"):
+        jm.filter(model, params, y, np.where(np.arange(ROWS) == 333, -1.0, 1.0))
