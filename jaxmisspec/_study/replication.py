@@ -12,7 +12,7 @@ from .._core.problem import Problem
 from .._core.simulation import draw
 from .._core.status import first_of
 from .._correction.correct import fit
-from .._residuals import moments
+from .._residuals import objectives
 from .._residuals.scoring import Scoring, collect, status_of_data
 from .design import Design, keys_of
 
@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
 def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The verdict of `detect`, without the derivatives that rank its suspects."""
     residuals, coverage = collect(problem.system(), problem, scoring.burn_in, "standardized")
-    whiteness = moments.Whiteness(coverage.scored, scoring, problem.y.dtype)
+    whiteness = objectives.Whiteness(scoring, coverage, problem.y.dtype).moments
     has_failed = status_of_data(problem, coverage, scoring.burn_in).failed
     return jnp.where(has_failed, jnp.nan, jnp.sum(whiteness(residuals.standardized) ** 2)), whiteness.size
 

@@ -15,6 +15,7 @@ from .._core.status import Status, StatusCode
 from .records import Records
 
 _LEVEL = 0.05
+_TRY_FLOAT64 = ' Rounding may be to blame: try float64, with jax.config.update("jax_enable_x64", True).'
 
 
 def _mean(rows: np.ndarray) -> Any:
@@ -211,6 +212,8 @@ class Study(eqx.Module):
                 f"{self.failed:,} of {self.replications:,} fits failed ({listed}), and are left out of the "
                 f"mean, bias, MSE and coverage. {max(codes, key=counts.__getitem__).message}"
             )
+            if self._truth.dtype == np.float32:
+                troubles[-1] += _TRY_FLOAT64
         if rough := counts.get(StatusCode.LOW_PRECISION):
             troubles.append(f"In {rough:,} of {self.replications:,} fits: {StatusCode.LOW_PRECISION.message}")
         return troubles

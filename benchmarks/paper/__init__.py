@@ -1,0 +1,1 @@
+"""El Kolei and Patras's tables and figures, reproduced."""
