@@ -67,9 +67,9 @@ def ar1_figures():
 
 def heston_figures():
     model, true = jm.models.heston(), {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5}
-    guess = true | {"rho": -0.52}
+    guess = {"kappa": 3.8, "theta": 0.025, "sigma": 0.43, "rho": -0.55}
     drawn = jm.simulate(model, true, 250, key=jax.random.key(0))
-    names = [f"{years} years, strike {strike}%" for years in (0.1, 0.5, 1) for strike in (90, 100, 110)]
+    names = [f"T = {years}, K = {strike}%" for years in (0.1, 0.5, 1) for strike in (90, 100, 110)]
     y = dated(drawn.observations, columns=names)
     fit = jm.correct(model, guess, y, drawn.inputs)
     before, after = (jm.detect(model, params, y, drawn.inputs, lags=8) for params in (guess, fit.params))

@@ -81,7 +81,7 @@ def check_not_infinite(y: Float[np.ndarray, "rows channels"], labels: Labels) ->
         )
 
 
-def _is_column(value: Any) -> bool:
+def is_column(value: Any) -> bool:
     """Whether a list is data, one item for each row, and not a pytree of such data."""
     return isinstance(value, list) and not any(
         getattr(leaf, "ndim", 0) or frames.is_frame(leaf) for leaf in jax.tree.leaves(value)
@@ -112,7 +112,7 @@ def read_inputs(
             )
         return array.astype(dtype)
 
-    return jax.tree.map_with_path(read, inputs, is_leaf=_is_column)
+    return jax.tree.map_with_path(read, inputs, is_leaf=is_column)
 
 
 def working_dtype(y: Any, params: PyTree) -> np.dtype:

@@ -16,7 +16,7 @@ BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
 # For text that holds a user's names: "$" and "_" are then only characters.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-_MOST_PANELS = 16
+MOST_PANELS = 16
 _LONGEST_NAME = 36
 _MOST_TEXT_TICKS = 5
 
@@ -50,7 +50,7 @@ def normal_quantile(level: Any) -> float:
 def choose(argument: str, wanted: Any, names: Sequence[str]) -> list[int]:
     """The positions of the names or positions that are wanted. None takes all, if they fit in a figure."""
     if wanted is None:
-        if len(names) > _MOST_PANELS:
+        if len(names) > MOST_PANELS:
             raise ValueError(
                 f"{len(names)} panels would be too small to read. Choose some with {argument}=[...], by name "
                 "or position."

@@ -22,11 +22,18 @@ def _channels(detection: Detection) -> list[str]:
     return detection.labels.channels(detection.residuals.shape[1])
 
 
+def _least_white(detection: Detection) -> list[int]:
+    """The channels, from the worst in the Ljung-Box test to the best."""
+    test = detection.ljung_box
+    return np.lexsort((-np.asarray(test.statistic), np.asarray(test.p_value))).tolist()
+
+
 def _draw_autocorrelations(ax: Any, channel: int, series: Sequence[tuple[Detection, str, str]]) -> None:
     longest = max((detection for detection, *_ in series), key=lambda d: len(d.autocorrelations))
     level = 1 - float(longest.level)
     band = _canvas.normal_quantile(level) * np.asarray(longest.autocorrelation_sds)[:, channel]
     edges, label = np.arange(len(band) + 1) + 0.5, f"{100 * level:g}% band of a right model"
+    ax.use_sticky_edges = False
     ax.stairs(band, edges, baseline=-band, fill=True, color=GREY, alpha=0.2, linewidth=0, label=label)
     width = 0.7 / max(len(series), 2)
     for position, (detection, label, color) in enumerate(series):
@@ -34,7 +41,6 @@ def _draw_autocorrelations(ax: Any, channel: int, series: Sequence[tuple[Detecti
         lags = np.arange(1, len(values) + 1) + width * (position - (len(series) - 1) / 2)
         ax.bar(lags, values, width, color=color, label=label)
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.use_sticky_edges = False
     ax.set_xlim(edges[0], edges[-1])
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="lag", ylabel="autocorrelation")
@@ -48,7 +54,7 @@ def autocorrelations(
     Args:
         before: The result of `detect`.
         after: The result of `detect` at the corrected parameters, to draw beside it.
-        channels: Names or positions of the channels to draw. None takes all.
+        channels: Names or positions of the channels to draw. None takes all, or the 16 least white.
         axes: One for each channel. None makes a new figure.
     """
     _canvas.pyplot()
@@ -62,7 +68,8 @@ def autocorrelations(
             (before, f"before ({tables.p_text(before.p_value)})", RED),
             (after, f"after ({tables.p_text(after.p_value)})", BLUE),
         ]
-    chosen = _canvas.choose("channels", channels, names)
+    worst = sorted(_least_white(before)[: _canvas.MOST_PANELS])
+    chosen = worst if channels is None else _canvas.choose("channels", channels, names)
     figure, panels = _canvas.panels(axes, len(chosen), (3.3, 2.1), sharex=True, sharey=True)
     for ax, channel in zip(panels, chosen, strict=True):
         _draw_autocorrelations(ax, channel, series)
@@ -71,6 +78,8 @@ def autocorrelations(
             ax.set_ylabel("")
         if axes is None and not ax.xaxis.get_tick_params().get("labelbottom", True):
             ax.set_xlabel("")
+    if axes is None and channels is None and len(chosen) < len(names):
+        figure.supxlabel(f"The {len(chosen)} least white of {len(names)} channels", fontsize="medium")
     _canvas.legend(figure, panels[0], axes is None)
     return figure
 
@@ -93,7 +102,7 @@ def _draw_innovation_size(ax: Any, detection: Detection) -> None:
     known = np.isfinite(upper)
     ax.fill_between(times[known], lower[known], upper[known], step="mid", color=GREY, alpha=0.2, linewidth=0)
     ax.plot(times, np.asarray(nis.values) / counts, ".", color=BLUE, markersize=2)
-    ax.set_ylabel("for each channel")
+    ax.set_ylabel("NIS per channel")
     low, high = nis.bounds
     ax.set_title(f"Normalised innovation squared: mean {nis.mean:.3g}, expected {low:.3g} to {high:.3g}")
 
@@ -140,12 +149,12 @@ def diagnostics(detection: Detection, *, channel: str | int | None = None, axes:
     _canvas.check_result("detection", detection, (Detection,), "detect")
     names, limit = _channels(detection), _canvas.normal_quantile(1 - detection.level)
     if channel is None:
-        shown = int(np.lexsort((-np.asarray(detection.ljung_box.statistic), detection.ljung_box.p_value))[0])
+        shown = _least_white(detection)[0]
     else:
         shown = _canvas.choose("channel", [channel], names)[0]
     if axes is None:
         figure, named = pyplot.subplot_mosaic(
-            "aaa;bbb;cde", figsize=(10, 7.5), height_ratios=(1, 1, 1.4), layout="constrained"
+            "aa;bb;cd;ee", figsize=(9, 8.5), height_ratios=(1, 1, 1.3, 1.1), layout="constrained"
         )
         panels = [named[key] for key in "abcde"]
         verdict = (

@@ -112,7 +112,7 @@ def _mean_run(value: Any) -> float:
 
 
 def _read_typical(typical: PyTree, problem: Problem) -> PyTree:
-    columns = jax.tree.leaves(typical, is_leaf=data._is_column)
+    columns = jax.tree.leaves(typical, is_leaf=data.is_column)
     count = np.shape(columns[0])[:1] if columns else ()
     if count in ((), (0,)):
         raise ValueError("typical_inputs must be like inputs, with at least one row.")

@@ -1,0 +1,34 @@
+site_name: jaxmisspec
+theme: readthedocs
+nav:
+  - Getting started: index.md
+  - Your own model: model.md
+  - Your data: data.md
+  - Reading a verdict: verdict.md
+  - The method and its limits: method.md
+  - Real systems: real-systems.md
+  - Monitoring: monitoring.md
+  - Theory: theory.md
+  - Plots: plots.md
+  - Studies: studies.md
+  - Heston: heston.md
+  - The paper, reproduced: paper.md
+  - Speed: speed.md
+  - API reference: api.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source

@@ -1,0 +1,34 @@
+"""Runs every `python` block of the manual, in order, with one namespace for each page."""
+
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import jaxmisspec as jm
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        # Blank lines in front make a traceback point at the page's own line.
+        exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], str(page), "exec"), namespace)
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = set(
+        re.findall(r"^::: jaxmisspec\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    )
+    assert listed >= set(jm.__all__)
