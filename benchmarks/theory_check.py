@@ -73,7 +73,11 @@ def z_scores(model, true_params, params, inputs, series, seed=0):
         (products(innovations, LAGS), exact.innovation_autocovariances),
         (products(interpolations, LAGS), exact.interpolation_autocovariances),
     ]
-    scores = [(draws.mean(0) - np.asarray(value)) / draws.std(0) * series**0.5 for draws, value in pairs]
+    # A residual that a diffuse start absorbs is zero in every draw, and must be so in theory too.
+    scores = [
+        (draws.mean(0) - np.asarray(value)) / np.maximum(draws.std(0), 1e-10) * series**0.5
+        for draws, value in pairs
+    ]
     return np.concatenate([score.ravel() for score in scores])
 
 

@@ -28,11 +28,10 @@ def log_vix():
 
 
 def statsmodels_fit(y):
-    """With no observation noise, which is where our fit should end."""
-    fit = SARIMAX(y.to_numpy(), exog=np.ones(len(y)), order=(1, 0, 0)).fit(
-        disp=False, method="nm", maxiter=2000, xtol=1e-8, ftol=1e-12
+    fit = SARIMAX(y.to_numpy(), exog=np.ones(len(y)), order=(1, 0, 0), measurement_error=True).fit(
+        disp=False, method="nm", maxiter=5000, xtol=1e-8, ftol=1e-12
     )
-    return dict(zip(("mean", "persistence", "shock_var"), fit.params.tolist(), strict=True))
+    return dict(zip(("mean", "persistence", "noise_var", "shock_var"), fit.params.tolist(), strict=True))
 
 
 def main():

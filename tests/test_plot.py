@@ -108,7 +108,7 @@ def test_states_on_any_index(y, index, word):
     figure = plot.states(filtered, truth=y / 3, names=[NAMES[0]], level=0.6827)
     assert word in texts(figure)
     top = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1].max()
-    assert top == pytest.approx(np.max(filtered.means + np.sqrt(filtered.covs[:, 0])), rel=1e-4)
+    assert top == pytest.approx(float(np.max(filtered.means + np.sqrt(filtered.covs[:, 0]))), rel=1e-4)
 
 
 def test_states_are_blank_while_a_diffuse_start_leaves_them_unknown():

@@ -103,10 +103,10 @@ def check_dates(index: Any, has_inputs: bool) -> None:
 def _first_hole(dates: Any) -> int | None:
     if dates.freq is not None:
         return None
-    steps = np.diff(dates.values) / np.timedelta64(1, "D")
+    steps = (dates[1:] - dates[:-1]).to_numpy() / np.timedelta64(1, "D")
     usual = np.sort(steps)[(len(steps) - 1) // 2]
-    if round(usual) == 1 and dates.dtype.kind == "M" and (dates.dayofweek < 5).all():
-        days = dates.tz_localize(None).values.astype("datetime64[D]")
+    if round(usual) == 1 and dates.dtype.kind == "M" and (dates.day_of_week < 5).all():
+        days = dates.tz_localize(None).to_numpy().astype("datetime64[D]")
         steps, usual = np.busday_count(days[:-1], days[1:]), 1  # A weekend is no hole in working days.
     # Months and clock changes vary the step by less than this.
     uneven = np.flatnonzero(np.abs(steps - usual) > 0.2 * usual)

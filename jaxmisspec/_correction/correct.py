@@ -19,7 +19,7 @@ from .._core.status import StatusCode, first_of, status_if
 from .._filtering import ekf
 from .._residuals import objectives, statistics
 from .._residuals.objectives import Quadratic
-from .._residuals.scoring import Scoring, check_channels, read_scoring, status_of_data
+from .._residuals.scoring import Residuals, Scoring, check_channels, read_scoring, status_of_data
 from .._residuals.sensitivity import sensitivity
 from . import uncertainty
 from .correction import Correction
@@ -121,6 +121,14 @@ def read_fit_options(
     return FitOptions(scoring, entries, optimizer, read_prior(layout, entries, prior_sd, y.dtype), steps)
 
 
+def _has_vanished(residuals: Residuals, distance: Vector) -> Array:
+    """Whether a parameter ran off until ζ was mere rounding, where the objective looks flat."""
+    if residuals.interpolation is None:
+        return jnp.bool_(False)
+    share = jnp.max(residuals.interpolation**2 / residuals.variance)
+    return (share < linalg.epsilon(share) ** 1.5) & (distance.max() > 2)
+
+
 def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Correction:
     """`correct` for traced code, on checked arguments."""
     scoring, free, layout, dtype = options.scoring, options.free, problem.layout, problem.y.dtype
@@ -178,6 +186,7 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
     status = first_of(
         fault,
         minimum.status,
+        status_if(_has_vanished(run.residuals, coordinates.distance(point)), StatusCode.NO_MINIMUM),
         ekf.status_of_precision(problem.y[scoring.burn_in :], run.residuals.variance),
         status_if(minimum.at_bound.any(), StatusCode.AT_BOUND),
         status_if(is_unidentified.any(), StatusCode.UNIDENTIFIED),

@@ -12,11 +12,13 @@ from .._core.coordinates import Vector
 from .gauss_newton import Scalar, is_no_worse, select
 
 _PATIENCE = 20
-_LONGEST_SCALE = 3.0
+_SCALE_GROWTH = 3.0
+# The curvature changes along the way, and vanishes towards a bound, where a fixed scale would crawl.
+_RESCALE_EVERY = 100
 
 
 class _Frame(NamedTuple):
-    """Fixed at the start: coordinates in which the objective has curvature 2, whatever the units."""
+    """Coordinates in which the objective has curvature 2, whatever the units."""
 
     origin: Vector
     scale: Vector
@@ -31,6 +33,7 @@ class _State(NamedTuple):
     lowest: Scalar
     idle: Array  # Steps since the lowest value
     trust: Scalar  # The share of each proposed step that is taken
+    count: Array
 
 
 def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -40,12 +43,18 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
     def init(params: Any) -> _State:
         one = jnp.ones((), params.dtype)
         frame = _Frame(params, jnp.ones_like(params), one, one * jnp.inf)
-        return _State(inner.init(jnp.zeros_like(params)), frame, params, one * jnp.inf, jnp.int32(0), one)
+        zero = jnp.int32(0)
+        return _State(inner.init(jnp.zeros_like(params)), frame, params, one * jnp.inf, zero, one, zero)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _State]:
         value, reach, size = extra["value"], extra["reach"], extra["size"]
-        scale = jnp.minimum(jnp.sqrt(2 * size / linalg.diagonal(extra["curvature"])), _LONGEST_SCALE * reach)
+        longest = _SCALE_GROWTH * jnp.clip(state.frame.scale, reach, 1e9 * reach)
+        scale = jnp.minimum(jnp.sqrt(2 * size / linalg.diagonal(extra["curvature"])), longest)
         frame = select(jnp.isinf(state.lowest), _Frame(params, scale, size, value), state.frame)
+        # The inner optimiser's position stays as it was.
+        origin = params - (params - frame.origin) / frame.scale * scale
+        is_due = (state.count % _RESCALE_EVERY == 0) & jnp.all(scale > 0)
+        frame = select(is_due, frame._replace(origin=origin, scale=scale, size=size), frame)
 
         def advance() -> tuple[Vector, _State]:
             gradient = updates * frame.scale / frame.size
@@ -63,10 +72,13 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
             step = jnp.nan_to_num(trust * frame.scale * proposal, posinf=0, neginf=0).astype(params.dtype)
             step /= jnp.maximum(jnp.max(jnp.abs(step) / reach), 1)
             inner_state = jax.tree.map(lambda new, old: new.astype(old.dtype), inner_state, state.inner)
-            return step, _State(inner_state, frame, params, jnp.minimum(value, state.lowest), idle, trust)
+            lowest = jnp.minimum(value, state.lowest)
+            return step, _State(inner_state, frame, params, lowest, idle, trust, state.count + 1)
 
         def retreat() -> tuple[Vector, _State]:
-            return (state.last_good - params) / 2, state._replace(trust=state.trust / 2)
+            # Momentum would carry the next steps off the same cliff.
+            fresh = inner.init(jnp.zeros_like(params))
+            return (state.last_good - params) / 2, state._replace(inner=fresh, trust=state.trust / 2)
 
         return jax.lax.cond(is_no_worse(value, frame.first_value), advance, retreat)
 

@@ -1,5 +1,8 @@
 """Smaller versions of the benchmarks. Each tolerance is the target, widened by its sampling error."""
 
+import dataclasses
+
+import jax
 import numpy as np
 import pytest
 
@@ -62,10 +65,30 @@ def test_nile_matches_durbin_and_koopman():
     )
 
 
-def test_vix_noise_variance_converges_to_its_bound():
+def test_vix_matches_statsmodels_by_likelihood():
     y = vix.log_vix()
     fit = jm.correct(vix.MODEL, vix.GUESS, y, objective="likelihood")
+    assert fit.status.ok
+    for name, value in vix.statsmodels_fit(y).items():
+        assert abs(fit.params[name] - value) < 0.01 * fit.stderr[name]
+
+
+def test_vix_noise_variance_converges_to_its_bound_by_whiteness():
+    fit = jm.correct(vix.MODEL, vix.GUESS, vix.log_vix())
     assert fit.converged and fit.status.code == jm.StatusCode.AT_BOUND
     assert fit.at_bound == ["noise_var"] and "At a bound: noise_var" in str(fit)
-    for name, value in vix.statsmodels_fit(y).items():
-        assert fit.params[name] == pytest.approx(value, abs=0.01 * fit.stderr[name])
+
+
+def test_intervals_cover_a_gain_that_only_the_inputs_reveal():
+    model = dataclasses.replace(AR1, transition=lambda p, x, u: p["gamma"] * x + p["gain"] * u, frozen="alpha")
+    truth, inputs = {**TRUTH, "gain": 0.5}, np.random.default_rng(0).normal(size=500)
+
+    def fit(key):
+        y = jm.simulate(model, truth, 500, key=key, inputs=inputs).observations
+        return jm.correct(model, {**truth, "gain": 0.4}, y, inputs)
+
+    fits = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 200))
+    errors = np.abs(fits.params["gain"] - 0.5)
+    assert np.mean(errors < 1.96 * fits.stderr["gain"]) > 0.95 - 3.5 * sampling_error(0.05, 200)
+    # Least squares on the true states would have a standard error of √(0.1 / 500).
+    assert np.median(fits.stderr["gain"]) < 1.5 * np.sqrt(0.1 / 500)

@@ -29,7 +29,7 @@ def y():
 
 def test_result_reports_the_bias_and_reads_well(y):
     fit = jm.correct(AR1, {"gamma": 0, "alpha": 5}, y)
-    assert fit.bias == pytest.approx({"gamma": -fit.params["gamma"], "alpha": 5 - fit.params["alpha"]})
+    assert_allclose([fit.bias["gamma"], fit.bias["alpha"]], [-fit.params["gamma"], 5 - fit.params["alpha"]])
     assert "alpha was too high and gamma was too low" in str(fit)
     row = fit.to_frame().loc["alpha"]
     assert row["upper"] - row["corrected"] == pytest.approx(1.959964 * fit.stderr["alpha"])
@@ -50,8 +50,8 @@ def test_unused_and_confounded_parameters_are_unidentified_until_a_prior_fixes_o
     fit, plain = jm.correct(OPEN, params, y, free=free), jm.correct(AR1, GUESS, y)
     assert fit.unidentified == ["alpha", "q", "spare"] and fit.status.code == jm.StatusCode.UNIDENTIFIED
     assert [fit.stderr[name] for name in fit.unidentified] == [np.inf] * 3
-    assert fit.stderr["gamma"] == pytest.approx(plain.stderr["gamma"], rel=1e-3)
-    assert fit.p_value == pytest.approx(plain.p_value, rel=1e-4)
+    assert_allclose(fit.stderr["gamma"], plain.stderr["gamma"], rtol=1e-3)
+    assert_allclose(fit.p_value, plain.p_value, rtol=1e-4)
     assert "cannot fix alpha, q and spare" in str(fit)
     assert jm.correct(OPEN, params, y, free=free, prior_sd={"q": 0.01}).unidentified == ["spare"]
 

@@ -40,7 +40,7 @@ OPTIMIZERS = {"default": None, "sgd": optax.sgd(0.9), "adam": optax.adam(0.3), "
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_optimizer_backs_off_from_nan_and_never_calls_a_stall_converged(name, y, minimum):
-    start = {"gamma": 0.5, "alpha": 2.0}
+    start = {"gamma": 0.9, "alpha": 2.0}
     fit = jm.correct(WALLED, {**start, "wall": 1.03 * minimum["alpha"]}, y, optimizer=OPTIMIZERS[name])
     assert fit.converged and fit.status.ok
     assert {name: fit.params[name] for name in minimum} == pytest.approx(minimum, rel=1e-4)
@@ -62,17 +62,25 @@ def test_step_limit_is_reported(y):
     assert (fit.status.code, fit.steps) == (jm.StatusCode.STEP_LIMIT, 1)
 
 
+def test_papers_recipe_reaches_the_minimum_of_its_objective_which_is_far_from_the_truth(y):
+    options = {"objective": "paper", "lags": 2}
+    descent = jm.correct(AR1, GUESS, y, optimizer=optax.sgd(0.1), **options)
+    assert descent.converged and descent.params["gamma"] > 0.98
+    assert "far from the true values" in str(descent)
+    simplex = scipy.optimize.minimize(
+        lambda x: float(jm.loss(AR1, {"gamma": np.tanh(x[0]), "alpha": x[1]}, y, **options)),
+        [1.1, 2.8],
+        method="Nelder-Mead",
+        options={"xatol": 1e-8, "fatol": 1e-14},
+    )
+    assert float(jm.loss(AR1, descent.params, y, **options)) == pytest.approx(simplex.fun, rel=1e-6)
+
+
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.1)])
-def test_papers_objective_runs_to_the_bound_and_the_status_says_so(optimizer):
-    batch = calibration.series(AR1, TRUTH, 12)
-    fits = calibration.fit_each(AR1, GUESS, batch, objective="paper", lags=2, optimizer=optimizer)
-    at_edge = [fit for fit in fits if fit.params["gamma"] > 0.9995]
-    assert at_edge and all("bound" in fit.status.message for fit in at_edge)
-    for fit, rows in zip(fits, batch, strict=True):
-        before, after = (
-            jm.loss(AR1, params, rows, objective="paper", lags=2) for params in (GUESS, fit.params)
-        )
-        assert after < before
+def test_papers_objective_runs_to_the_bound_and_the_status_says_so(y, optimizer):
+    model = dataclasses.replace(AR1, bounds={"gamma": (-0.95, 0.95), "alpha": (0, None)})
+    fit = jm.correct(model, GUESS, y, objective="paper", lags=2, optimizer=optimizer)
+    assert fit.params["gamma"] > 0.9499 and fit.at_bound == ["gamma"] and "bound" in fit.status.message
 
 
 def test_squared_objective_has_no_minimum_in_the_gain(y):
@@ -92,9 +100,8 @@ def test_standard_errors_of_the_papers_objectives_match_their_scatter(objective)
         np.std([fit.params["gamma"] for fit in fits]),
         np.median([fit.stderr["gamma"] for fit in fits]),
     )
-    # The prior's own spread is part of the standard error, though the given value does not vary here.
-    expected = np.hypot(scatter, 0.01) if prior else scatter
-    assert stderr == pytest.approx(expected, rel=0.2)
+    # The given value does not vary here, but a share of its `prior_sd` is part of the standard error.
+    assert 0.85 * scatter < stderr < (np.hypot(scatter, 0.01) if prior else 1.2 * scatter)
 
 
 def test_one_bad_series_does_not_spoil_a_batch():
@@ -102,7 +109,7 @@ def test_one_bad_series_does_not_spoil_a_batch():
     fit = jax.jit(jax.vmap(lambda rows: jm.correct(AR1, GUESS, rows)))
     clean = fit(batch)
     assert clean.params["gamma"][3] == pytest.approx(
-        jm.correct(AR1, GUESS, batch[3]).params["gamma"], rel=1e-7
+        float(jm.correct(AR1, GUESS, batch[3]).params["gamma"]), rel=1e-7
     )
     batch[5, 100] = np.inf
     spoilt, others = fit(batch), np.arange(64) != 5

@@ -51,7 +51,7 @@ def test_likelihood_is_the_filters_and_has_a_right_hessian():
 
     assert loss(0.8) == pytest.approx(-jm.filter(model, GUESS, y).log_likelihood)
     assert jax.hessian(loss)(0.8) == pytest.approx(
-        (loss(0.8001) - 2 * loss(0.8) + loss(0.7999)) / 1e-8, rel=1e-4
+        float(loss(0.8001) - 2 * loss(0.8) + loss(0.7999)) / 1e-8, rel=1e-4
     )
 
 

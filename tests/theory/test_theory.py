@@ -16,7 +16,7 @@ AR1, RIGHT = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}
 
 
 def written_out(true, given):
-    """(e, v, ζ) of each row as matrices on (1, x_0, every noise), by a textbook filter, and that vector's covariance."""
+    """By a textbook filter: each row's (e, v, ζ) as matrices on (1, x_0, noises), and that vector's cov."""
 
     def noises(p):
         return np.asarray(MODEL.transition_cov(p, None, None)), np.asarray(
@@ -117,7 +117,7 @@ def test_a_nonlinear_model_is_refused_or_said_to_be_linearised():
     for _ in range(50):
         path.append(5 * np.sqrt(path[-1] - 0.008))
     bias = path[-1] - jm.filter(model, arguments[2], path[1:]).means[-1, 0]
-    assert result.error_means[-1, 0] == pytest.approx(bias, rel=0.02)
+    assert result.error_means[-1, 0] == pytest.approx(float(bias), rel=0.02)
 
 
 def test_noise_that_depends_on_the_state_is_not_linear():
