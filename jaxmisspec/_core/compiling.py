@@ -1,5 +1,6 @@
 """Compiles the public functions once per model and shape."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -14,6 +15,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
+_has_transform = contextvars.ContextVar("has_transform", default=False)
 
 
 def is_plain_call() -> bool:
@@ -23,18 +25,27 @@ def is_plain_call() -> bool:
         return bool(state == get_opaque_trace_state())
 
 
+def is_under_transform() -> bool:
+    """Inside a `compiled` function: whether a transform is tracing its caller."""
+    return _has_transform.get()
+
+
 class compiled(Generic[Arguments, Result]):
     """`jax.jit` that traces array leaves, treats all others as static, and fuses loops on JAX 0.10."""
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         @functools.wraps(function)
         def run(arrays: list[Any], static: tuple[Any, ...], permit: Any) -> Result:
-            structure, *others = static
+            is_plain, structure, *others = static
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            # GPUs otherwise round float32 products to ten bits, in the user's functions too.
-            with fusion.allowed(permit), jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
+            token = _has_transform.set(not is_plain)
+            try:
+                # GPUs otherwise round float32 products to ten bits, in the user's functions too.
+                with fusion.allowed(permit), jax.default_matmul_precision("highest"):
+                    return function(*args, **kwargs)
+            finally:
+                _has_transform.reset(token)
 
         del run.__wrapped__
         self._jitted = jax.jit(run, static_argnums=1)
@@ -44,8 +55,9 @@ class compiled(Generic[Arguments, Result]):
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        static = (structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
-        if fusion.needed() and is_plain_call():
+        is_plain = is_plain_call()
+        static = (is_plain, structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
+        if fusion.needed() and is_plain:
             program = (static, *(array.shape for array in arrays if array is not None))
             if not self._refused or program not in self._refused:
                 try:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from .tracing import lift
+
 _permit: contextvars.ContextVar[Any] = contextvars.ContextVar("fusion_permit", default=None)
 
 # These need XLA's runtime, so they cannot stand inside a kernel.
@@ -60,19 +62,11 @@ def as_one_kernel(loop: Callable[[], Any]) -> Any:
         return loop()
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
-    operands = {i: value for i, value in enumerate(traced.consts) if isinstance(value, jax.core.Tracer)}
-
-    def run(operands: dict[int, Any]) -> tuple[Any, dict[int, Any]]:
-        outputs = jax.core.eval_jaxpr(
-            traced.jaxpr, [operands.get(i, value) for i, value in enumerate(traced.consts)]
-        )
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs), operands
-
-    if not _fits_in_kernel(traced.jaxpr):
-        return run(operands)[0]
+    call, operands, jaxpr = lift(loop)
+    if not _fits_in_kernel(jaxpr):
+        return call(operands)
     # XLA aborts the process if a parameter of the kernel ends up unused. So each operand is hidden from
     # constant folding, is returned, and is kept from JAX's own pruning by the barrier.
     hidden = jax.tree.map(lambda value: jax.lax.select(permit, value, jnp.zeros_like(value)), operands)
-    kernel = xla_metadata_call(run, xla_cpu_small_call="true", inlineable="false")
+    kernel = xla_metadata_call(lambda own: (call(own), own), xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(kernel(hidden))[0]

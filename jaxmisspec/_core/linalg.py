@@ -12,7 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 # Measured on a CPU: a library product wins above this many multiplications.
-_FUSED_PRODUCT_SIZE = 512
+FUSED_PRODUCT_SIZE = 512
+# Above this many states, LAPACK beats a fused loop.
+MOST_FUSED_STATES = 8
 _UNROLLED_LENGTH = 4
 
 Covariance = Float[Array, " n"] | Float[Array, "n n"]
@@ -24,7 +26,7 @@ def epsilon(array: Any) -> float:
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
-    if a.size * b.shape[1] > _FUSED_PRODUCT_SIZE and a.shape[1] > 1:
+    if a.size * b.shape[1] > FUSED_PRODUCT_SIZE and a.shape[1] > 1:
         return jnp.matmul(a, b, precision="highest")
     return a * b if a.shape[1] == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
 

@@ -11,6 +11,7 @@ from . import linalg
 from .linalg import Covariance
 from .model import NamedStart, StateSpaceModel
 from .status import Status, StatusCode, first_of, status_if
+from .tracing import call_tuned
 
 State = Float[Array, " states"]
 
@@ -121,7 +122,8 @@ def linearize(
     function: Callable[[State, PyTree], Array], x: State, u: PyTree
 ) -> tuple[Float[Array, " outputs"], Float[Array, "outputs states"]]:
     """The function's value and its Jacobian in the state, from one pass."""
-    jacobian, value = jax.jacfwd(lambda state: (function(state, u),) * 2, has_aux=True)(x)
+    both = jax.jacfwd(lambda state: (function(state, u),) * 2, has_aux=True)
+    jacobian, value = call_tuned(both, x) if len(x) <= linalg.MOST_FUSED_STATES else both(x)
     return value, jacobian
 
 

@@ -93,10 +93,12 @@ def interpolation(
     return jnp.where(observed & (linalg.diagonal(noise) != 0), innovation - linalg.matvec(slope, change), 0)
 
 
-def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is_first: Any) -> Step:
+def step(
+    system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is_first: Any, observed: Any = None
+) -> Step:
     """Predict with this row's input, then update with its observation."""
     predicted, is_valid = predict(system, belief, u, is_first)
-    observed = ~jnp.isnan(y)
+    observed = ~jnp.isnan(y) if observed is None else observed
 
     def update_around(x: Float[Array, " states"]) -> Step:
         value, slope = linearize(system.observation, x, u)
@@ -126,18 +128,39 @@ def step(system: System, method: EKF, belief: Belief, y: Channels, u: PyTree, is
     return jax.lax.fori_loop(0, method.iterations, lambda _, last: once(last.updated.mean), first)
 
 
-def scan_to_end(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Belief, Any, Status]:
-    """Filter every row: the last belief, what `keep` takes from each step, stacked, and the status."""
+class Row(NamedTuple):
+    y: Channels
+    u: PyTree
+    is_first: Bool[Array, ""] | None
 
-    def advance(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, tuple[Any, Array]]:
-        result = step(system, problem.method, belief, *row)
+
+class Loop(NamedTuple):
+    """The arguments of the scan over all rows, which gives what is kept and whether each step was sound."""
+
+    advance: Callable[..., tuple[Belief, tuple[Any, Bool[Array, ""]]]]
+    first: Belief
+    rows: Row
+    status_of_start: Status
+
+    def status(self, is_sound: Bool[Array, " rows"]) -> Status:
+        return first_of(self.status_of_start, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
+
+
+def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any]) -> Loop:
+    def advance(belief: Belief, row: Row, observed: Any = None) -> tuple[Belief, tuple[Any, Array]]:
+        result = step(system, problem.method, belief, *row, observed)
         return result.updated, (keep(result), result.is_sound)
 
     first, status = start(system)
     is_first = None if first.unknown is None else jnp.arange(len(problem.y)) == 0
-    rows = (problem.y, problem.inputs, is_first)
-    last, (kept, is_sound) = fusion.as_one_kernel(lambda: jax.lax.scan(advance, first, rows))
-    return last, kept, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
+    return Loop(advance, first, Row(problem.y, problem.inputs, is_first), status)
+
+
+def scan_to_end(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Belief, Any, Status]:
+    """Filter every row: the last belief, what `keep` takes from each step, stacked, and the status."""
+    loop = loop_of(system, problem, keep)
+    last, (kept, is_sound) = fusion.as_one_kernel(lambda: jax.lax.scan(loop.advance, loop.first, loop.rows))
+    return last, kept, loop.status(is_sound)
 
 
 def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:

@@ -1,15 +1,24 @@
 """Chooses the fastest way to filter all rows. Every way gives the result of `ekf.scan`, to rounding."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+from .._core.compiling import is_under_transform
 from .._core.problem import Problem
 from .._core.status import Status
 from .._core.system import System
-from . import ekf, steady
+from . import batched, ekf, steady
 
 
 def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
-    if steady.applies(system, problem):
-        return steady.scan(system, problem, keep)
-    return ekf.scan(system, problem, keep)
+    can_settle, may_be_batched = steady.applies(system, problem), is_under_transform()
+    if not can_settle and not may_be_batched:
+        return ekf.scan(system, problem, keep)
+    loop = ekf.loop_of(system, problem, keep)
+    settling = functools.partial(steady.scan, system, problem, keep, loop.first)
+    if may_be_batched:
+        kept, is_sound = batched.run(loop, steady.is_time_invariant(system), settling if can_settle else None)
+    else:
+        kept, is_sound = settling()
+    return kept, loop.status(is_sound)

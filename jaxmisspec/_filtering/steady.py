@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core import linalg
 from .._core.problem import Problem
-from .._core.status import Status, StatusCode, first_of, status_of_rows
 from .._core.system import System, linearize
 from . import ekf
-from .update import MOST_FUSED_STATES, Belief, update
+from .update import Belief, update
 
 _BLOCK = 32
 _SETTLED_ROUNDINGS = 64
@@ -31,12 +30,12 @@ class _Memory(NamedTuple):
 
 
 def applies(system: System, problem: Problem) -> bool:
-    is_large = system.states > MOST_FUSED_STATES and system.channels <= 2 * system.states
+    is_large = system.states > linalg.MOST_FUSED_STATES and system.channels <= 2 * system.states
     is_plain = system.start != "diffuse" and problem.method.iterations == 1
-    return is_large and is_plain and len(problem.y) >= 4 * _BLOCK and _is_time_invariant(system)
+    return is_large and is_plain and len(problem.y) >= 4 * _BLOCK and is_time_invariant(system)
 
 
-def _is_time_invariant(system: System) -> bool:
+def is_time_invariant(system: System) -> bool:
     """Whether the traced Jacobians and noises can be computed without the state and the input."""
 
     def matrices(x: Array, u: PyTree) -> list[Array]:
@@ -88,8 +87,10 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: ekf.Channels, u: PyT
     )
 
 
-def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
-    """`ekf.scan`, to rounding."""
+def scan(
+    system: System, problem: Problem, keep: Callable[[ekf.Step], Any], first: Belief
+) -> tuple[Any, Bool[Array, " rows"]]:
+    """What `keep` takes from each step, and whether each was sound."""
 
     def in_full(belief: Belief, row: tuple[Array, PyTree]) -> ekf.Step:
         return ekf.step(system, problem.method, belief, *row, None)
@@ -119,9 +120,7 @@ def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> t
         padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
         return padded.reshape(-1, _BLOCK, *rows.shape[1:])
 
-    first, status = ekf.start(system)
     shapes = jax.eval_shape(lambda: _remember(first, in_full(first, (problem.y[0], system.first_input))))
     blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs))
     _, outputs = jax.lax.scan(take_block, (first, jax.tree.map(jnp.zeros_like, shapes)), blocks)
-    kept, is_sound = jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)
-    return kept, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)

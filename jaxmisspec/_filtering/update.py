@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core import linalg
-from .._core.linalg import Covariance, divide, dot, matmul, matvec, outer
+from .._core.linalg import MOST_FUSED_STATES, Covariance, divide, dot, matmul, matvec, outer
 from . import diffuse
 
-# Measured on a CPU: above these sizes LAPACK beats one channel at a time.
-MOST_FUSED_STATES = 8
+# Measured on a CPU: above this, LAPACK beats one channel at a time.
 _MOST_FUSED_DENSE_CHANNELS = 12
 
 
@@ -113,4 +112,5 @@ def _update_jointly(
     gain_noise = gain * noise[None] if noise.ndim == 1 else matmul(gain, noise)
     cov = linalg.symmetrize(cov - matmul(matmul(cov, slope.T) - gain_noise, gain.T))
     sd = linalg.diagonal(factor)
-    return Belief(matvec(gain, innovation), cov), Surprise(matvec(inverse, innovation) * sd, sd**2, None)
+    # Library products: a batch of series with one gain then makes a single product of matrices.
+    return Belief(gain @ innovation, cov), Surprise(inverse @ innovation * sd, sd**2, None)
