@@ -62,6 +62,6 @@ class compiled(Generic[Arguments, Result]):
             if not self._refused or program not in self._refused:
                 try:
                     return self._fused(arrays, static, np.True_)
-                except jax.errors.JaxRuntimeError:
+                except (jax.errors.JaxRuntimeError, fusion.Declined):
                     self._refused.add(program)
         return self._jitted(arrays, static, None)

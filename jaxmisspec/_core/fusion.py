@@ -23,8 +23,12 @@ _RUNTIME_PRIMITIVES = (
     "random_", "scatter", "schur", "sort", "svd", "threefry", "top_k", "triangular_solve", "tridiagonal",
 )  # fmt: skip
 _LARGEST_FUSED_PRODUCT = 1024
-# XLA would otherwise hand some products and sums to a library, which a kernel cannot call.
-COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+COMPILER_OPTIONS: dict[str, Any] = {
+    # XLA would otherwise hand some products and sums to a library, which a kernel cannot call.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older code generator compiles a third faster, and its code is no slower here.
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 def needed() -> bool:
@@ -40,6 +44,16 @@ def allowed(permit: Any) -> Iterator[None]:
         yield
     finally:
         _permit.reset(token)
+
+
+class Declined(Exception):
+    """Asks the caller of `allowed()` to compile again without fusion."""
+
+
+def decline() -> None:
+    """For a program that gains more from the libraries that `COMPILER_OPTIONS` turns off."""
+    if _permit.get() is not None:
+        raise Declined
 
 
 def _fits_in_kernel(jaxpr: Jaxpr) -> bool:

@@ -63,6 +63,8 @@ class Step(NamedTuple):
 
 def start(system: System) -> tuple[Belief, Status]:
     """The belief about x_0. Pass `is_first=True` to the step that follows."""
+    if system.states > linalg.MOST_FUSED_STATES:
+        fusion.decline()
     cov, status = system.initial_cov()
     return Belief(system.initial_mean, cov, cov if system.start == "diffuse" else None), status
 

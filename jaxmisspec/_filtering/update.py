@@ -105,12 +105,23 @@ def _update_jointly(
     noise: Covariance,
 ) -> tuple[Belief, Surprise]:
     spread = matmul(slope, prior.cov)
-    factor = jnp.linalg.cholesky(matmul(spread, slope.T) + linalg.dense(noise))
+    total = matmul(spread, slope.T) + linalg.dense(noise)
+    factor = jnp.linalg.cholesky(total)
     inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
-    gain = matmul(matmul(inverse, spread).T, inverse)
-    cov = prior.cov - matmul(gain, spread)
-    gain_noise = gain * noise[None] if noise.ndim == 1 else matmul(gain, noise)
-    cov = linalg.symmetrize(cov - matmul(matmul(cov, slope.T) - gain_noise, gain.T))
-    sd = linalg.diagonal(factor)
+    white_spread = matmul(inverse, spread)
+
+    def in_josephs_form(cov: Array) -> Array:
+        gain = matmul(white_spread.T, inverse)
+        gain_noise = gain * noise[None] if noise.ndim == 1 else matmul(gain, noise)
+        return linalg.symmetrize(cov - matmul(matmul(cov, slope.T) - gain_noise, gain.T))
+
+    cov = prior.cov - matmul(white_spread.T, white_spread)
+    if noise.ndim == 1:
+        # The subtraction loses the digits by which the prior outweighs the noise. If they are few, it stands.
+        is_accurate = jnp.all(linalg.diagonal(total) * linalg.epsilon(total) ** 0.25 < noise)
+        cov = jax.lax.cond(is_accurate, lambda cov: cov, in_josephs_form, cov)
+    else:
+        cov = in_josephs_form(cov)
     # Library products: a batch of series with one gain then makes a single product of matrices.
-    return Belief(gain @ innovation, cov), Surprise(inverse @ innovation * sd, sd**2, None)
+    standardized, sd = inverse @ innovation, linalg.diagonal(factor)
+    return Belief(standardized @ white_spread, cov), Surprise(standardized * sd, sd**2, None)
