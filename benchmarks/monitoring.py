@@ -92,8 +92,8 @@ def delays(rng, changes):
             found.append((event.row - change + 1, abs(event.onset - change), event.parameter == "gamma"))
         delay, onset, _ = np.median(found, axis=0)
         print(
-            f"  at row {change}, free={free}: median delay {delay:.0f}, median error of the onset {onset:.0f}, "
-            f"gamma named {np.mean(found, axis=0)[2]:.1%}",
+            f"  at row {change}, free={free}: median delay {delay:.0f}, "
+            f"median error of the onset {onset:.0f}, gamma named {np.mean(found, axis=0)[2]:.1%}",
             flush=True,
         )
 

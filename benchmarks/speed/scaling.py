@@ -64,7 +64,8 @@ def growth(rounds, scale):
                 pool.submit(_measure, build, (*fixed, n), min(rounds, 3)).result() for n in (size, 10 * size)
             )
             print(
-                f"  {size:,} to {10 * size:,} {title}: time {large[0] / small[0]:.1f}x, peak memory {small[2]:.0f} to "
-                f"{large[2]:.0f} MB, compilation {small[1]:.1f} to {large[1]:.1f} s",
+                f"  {size:,} to {10 * size:,} {title}: time {large[0] / small[0]:.1f}x, "
+                f"peak memory {small[2]:.0f} to {large[2]:.0f} MB, "
+                f"compilation {small[1]:.1f} to {large[1]:.1f} s",
                 flush=True,
             )

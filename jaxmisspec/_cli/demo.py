@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> bool:
     y = simulate(model, truth, steps, key=jax.random.key(0)).observations
     # Nearly all of the time is compilation, so the two calls compile side by side.
     pool = concurrent.futures.ThreadPoolExecutor(2)
-    detection, correction = (pool.submit(call, model, guess, y) for call in (detect, correct))
+    detection, correction = pool.submit(detect, model, guess, y), pool.submit(correct, model, guess, y)
     pool.shutdown(wait=False)
     print(f"\n>>> jaxmisspec.detect(model, guess, y)\n\n{detection.result()}", flush=True)
     print(f"\n>>> jaxmisspec.correct(model, guess, y)\n\n{correction.result()}")

@@ -18,7 +18,7 @@ def configure() -> None:
 def _cache_compiled_code() -> None:
     # The cache only saves time: JAX compiles again when it cannot read or write an entry.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         directory = platformdirs.user_cache_path("jaxmisspec", appauthor=False)

@@ -88,7 +88,8 @@ def _broadcast(a: Entries, shape: Any, broadcast_dimensions: Any, **_: Any) -> E
 
 
 def _slice(a: Entries, start_indices: Any, limit_indices: Any, strides: Any) -> Entries:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
+    return a[index]
 
 
 _RULES: dict[str, Callable[..., Any]] = {
@@ -99,7 +100,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "jit": lambda *operands, jaxpr, **_: tracing.interpret(jaxpr, list(operands), _apply, _split),
     "reduce_and": lambda a, axes, **_: _reduce(jnp.logical_and, a, axes),
     "reduce_sum": lambda a, axes, **_: _reduce(_add, a, axes),
-    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(new_sizes),
+    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(
+        new_sizes
+    ),
     "slice": _slice,
     "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda a, dimensions: a.squeeze(dimensions),

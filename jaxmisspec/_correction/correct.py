@@ -185,8 +185,8 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
     is_unidentified = has_moved & uncertainty.find_unidentified(curvature, stderr, coordinates, point)
     status = first_of(
         fault,
-        minimum.status,
         status_if(_has_vanished(run.residuals, coordinates.distance(point)), StatusCode.NO_MINIMUM),
+        minimum.status,
         ekf.status_of_precision(problem.y[scoring.burn_in :], run.residuals.variance),
         status_if(minimum.at_bound.any(), StatusCode.AT_BOUND),
         status_if(is_unidentified.any(), StatusCode.UNIDENTIFIED),

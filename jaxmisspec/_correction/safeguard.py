@@ -33,7 +33,7 @@ class _State(NamedTuple):
     lowest: Scalar
     idle: Array  # Steps since the lowest value
     trust: Scalar  # The share of each proposed step that is taken
-    count: Array
+    steps: Array
 
 
 def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -53,7 +53,7 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
         frame = select(jnp.isinf(state.lowest), _Frame(params, scale, size, value), state.frame)
         # The inner optimiser's position stays as it was.
         origin = params - (params - frame.origin) / frame.scale * scale
-        is_due = (state.count % _RESCALE_EVERY == 0) & jnp.all(scale > 0)
+        is_due = (state.steps % _RESCALE_EVERY == 0) & jnp.all(scale > 0)
         frame = select(is_due, frame._replace(origin=origin, scale=scale, size=size), frame)
 
         def advance() -> tuple[Vector, _State]:
@@ -73,7 +73,7 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
             step /= jnp.maximum(jnp.max(jnp.abs(step) / reach), 1)
             inner_state = jax.tree.map(lambda new, old: new.astype(old.dtype), inner_state, state.inner)
             lowest = jnp.minimum(value, state.lowest)
-            return step, _State(inner_state, frame, params, lowest, idle, trust, state.count + 1)
+            return step, _State(inner_state, frame, params, lowest, idle, trust, state.steps + 1)
 
         def retreat() -> tuple[Vector, _State]:
             # Momentum would carry the next steps off the same cliff.

@@ -52,7 +52,7 @@ class Structure(NamedTuple):
 def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array, is_minimum: bool) -> Structure:
     """N·Ĵ at its minimum. From another objective's estimate, one linear step reaches that minimum."""
     vectors, slopes = jnp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
-    count = evidence.count
+    count = evidence.size
     if prior is not None:
         vectors = jnp.concatenate(
             [vectors, jnp.pad(prior.terms[None], ((0, len(vectors) - 1), (0, 0)))], axis=1

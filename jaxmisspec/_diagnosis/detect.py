@@ -78,7 +78,7 @@ def run_detection(
         with_noise=True,
     )
     evidence = statistics.gather_evidence(run, scoring)
-    statistic, degrees = jnp.sum(evidence.moments**2), jnp.maximum(evidence.count - fitted, 0)
+    statistic, degrees = jnp.sum(evidence.moments**2), jnp.maximum(evidence.size - fitted, 0)
     scores = statistics.scores(evidence.moments, jnp.concatenate([evidence.slopes, evidence.noise_slopes]))
     status = first_of(
         status_of_data(problem, run.coverage, burn_in),

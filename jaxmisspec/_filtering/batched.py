@@ -61,7 +61,9 @@ def _with_vmap_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> C
     def with_derivative(values: Any, tangents: Any) -> Any:
         moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
         moving, still = eqx.partition(values, moves)
-        return jax.jvp(lambda part: function(*eqx.combine(part, still)), (moving,), (eqx.filter(tangents, moves),))
+        return jax.jvp(
+            lambda part: function(*eqx.combine(part, still)), (moving,), (eqx.filter(tangents, moves),)
+        )
 
     wrapped.defjvp(with_derivative, symbolic_zeros=True)
     return wrapped

@@ -156,4 +156,7 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
     status = first_of(problem.status(), status, ekf.status_of_precision(problem.y, variances))
     log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
-    return Filtered(means, covs, prior.mean, *residuals, log_likelihood, status, prior, slopes, noise)
+    v, zeta, standardized = residuals
+    return Filtered(
+        means, covs, prior.mean, v, zeta, standardized, log_likelihood, status, prior, slopes, noise
+    )

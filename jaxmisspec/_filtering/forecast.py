@@ -109,6 +109,6 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
         )
         return belief, (belief.mean, diffuse.total_cov(belief.cov, belief.unknown), value, cov, is_valid)
 
-    *moments, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
+    means, covs, y_means, y_covs, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
     ahead = status_of_rows(jnp.pad(~is_valid, (len(problem.y), 0)), StatusCode.NOT_FINITE)
-    return Forecast(*moments, first_of(problem.status(), status, ahead))
+    return Forecast(means, covs, y_means, y_covs, first_of(problem.status(), status, ahead))

@@ -27,7 +27,7 @@ class Evidence(NamedTuple):
     moments: Float[Array, " moments"]
     slopes: Float[Array, "free moments"]
     noise_slopes: Float[Array, "noises moments"]
-    count: Array
+    size: Array
 
 
 def gather_evidence(run: Sensitivity, scoring: Scoring) -> Evidence:

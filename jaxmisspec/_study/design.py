@@ -52,7 +52,7 @@ def starts_of(design: Design, start: Start, indices: Int[np.ndarray, " n"]) -> F
 
 @compiled
 def _draw_starts(
-    model: StateSpaceModel, layout: Layout, start: Any, key_data: Array, indices: Int[Array, " n"]
+    model: StateSpaceModel, layout: Layout, start: Any, key_data: Array, indices: Int[Any, " n"]
 ) -> Float[Array, "n entries"]:
     return jax.vmap(lambda index: _start_values(model, layout, start(keys_of(key_data, index)[1])))(indices)
 

@@ -52,7 +52,7 @@ def _probe_model(design: Design, values: Float[Array, " entries"], inputs: PyTre
     variance = linalg.diagonal(cov) + linalg.diagonal(system.transition_cov(mean, system.first_input))
     sd = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * _weights(len(mean), mean.dtype)
 
-    def at(offset: Array, row: Array) -> dict[str, Array]:
+    def at(offset: Any, row: Any) -> dict[str, Array]:
         loose, u = mean + offset * sd, jax.tree.map(lambda rows: rows[row], inputs)
         x = system.constrain(loose)
         y = system.observation(x, u)

@@ -148,10 +148,8 @@ def diagnostics(detection: Detection, *, channel: str | int | None = None, axes:
     pyplot = _canvas.pyplot()
     _canvas.check_result("detection", detection, (Detection,), "detect")
     names, limit = _channels(detection), _canvas.normal_quantile(1 - detection.level)
-    if channel is None:
-        shown = _least_white(detection)[0]
-    else:
-        shown = _canvas.choose("channel", [channel], names)[0]
+    candidates = _least_white(detection) if channel is None else _canvas.choose("channel", [channel], names)
+    shown = candidates[0]
     if axes is None:
         figure, named = pyplot.subplot_mosaic(
             "aa;bb;cd;ee", figsize=(9, 8.5), height_ratios=(1, 1, 1.3, 1.1), layout="constrained"

@@ -59,7 +59,7 @@ def propagate(
     def joint_cov(cov: Array, row: Row) -> Array:
         return jax.scipy.linalg.block_diag(jnp.zeros((1, 1), dtype), cov, *row.noise_covs)
 
-    def advance(carry: tuple[Any, ...], data: Any) -> tuple[tuple[Any, ...], tuple[Array, ...]]:
+    def advance(carry: tuple[Any, ...], data: Any) -> tuple[tuple[Any, ...], tuple[Array, Array, Array]]:
         # links[h] is the covariance of the pair with the residuals of h rows before it.
         mean, cov, links, _ = carry
         row = law(terms, data)
@@ -77,9 +77,8 @@ def propagate(
     checks.fits_in_memory(f"The autocovariances at {setting.lags:,} lags", size, dtype, "Use fewer lags.")
     mean = jnp.pad(expansion.initial_error, (n, 0))
     cov, links = jnp.tile(expansion.initial_cov, (2, 2)), jnp.zeros((setting.lags, 2 * n, width), dtype)
-    (*_, (cov, links)), (means, covs, residual_means) = jax.lax.scan(
-        advance, (mean, cov, links, (cov, links)), rows
-    )
+    first: tuple[Any, ...] = (mean, cov, links, (cov, links))
+    (_, _, _, (cov, links)), (means, covs, residual_means) = jax.lax.scan(advance, first, rows)
     variance = linalg.symmetrize(linalg.congruence(last.residuals, joint_cov(cov, last)))
     autocovariances = jnp.concatenate([variance[None], last.residuals[:, of_pair] @ links])
 

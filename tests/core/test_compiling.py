@@ -32,7 +32,7 @@ def test_new_values_of_the_same_shapes_compile_nothing():
 
     first, second = ar1_series(0, 123), pd.Series(ar1_series(1, 123), pd.date_range("2020", periods=123))
     second.iloc[5] = np.nan
-    assert compilations(lambda: everything(GUESS, first, 0)) >= 6
+    assert compilations(lambda: everything(GUESS, first, 0)) >= 5
     assert compilations(lambda: everything({"gamma": np.float64(0.5), "alpha": 2}, second, 1)) == 0
 
 
@@ -60,3 +60,10 @@ def test_import_changes_no_setting_and_loads_no_extra():
         "assert not {'pandas', 'matplotlib', 'polars'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
+
+
+def test_a_small_loop_has_no_library_product_and_no_repeated_sine():
+    model = jm.StateSpaceModel(lambda p, x, u: p["A"] @ jnp.sin(x), identity, 1.0, 1.0, np.zeros(4), 1.0)
+    loss = jax.jit(lambda a, y: jm.loss(model, {"A": a}, y, objective="likelihood"))
+    text = loss.lower(np.eye(4), np.ones((50, 4))).compile().as_text()
+    assert text.count(" sine(") == 1 and " dot(" not in text

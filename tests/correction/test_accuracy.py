@@ -27,11 +27,12 @@ def test_ar1_error_coverage_and_structure_test(objective):
 
 
 @pytest.mark.parametrize(
-    ("model", "rows", "missing"), [(AR1, 500, 0.3), (calibration.NINE_CHANNELS, 100, 0.0)]
+    ("model", "count", "rows", "missing"),
+    [(AR1, COUNT, 500, 0.3), (calibration.NINE_CHANNELS, 300, 100, 0.0)],
 )
-def test_false_alarms_with_gaps_and_with_many_channels(model, rows, missing):
-    assert calibration.false_alarms(model, COUNT, rows, missing) == pytest.approx(
-        (0.05, 0.05), abs=RATE_SLACK
+def test_false_alarms_with_gaps_and_with_many_channels(model, count, rows, missing):
+    assert calibration.false_alarms(model, count, rows, missing) == pytest.approx(
+        (0.05, 0.05), abs=3.5 * sampling_error(0.05, count)
     )
 
 
@@ -80,7 +81,9 @@ def test_vix_noise_variance_converges_to_its_bound_by_whiteness():
 
 
 def test_intervals_cover_a_gain_that_only_the_inputs_reveal():
-    model = dataclasses.replace(AR1, transition=lambda p, x, u: p["gamma"] * x + p["gain"] * u, frozen="alpha")
+    model = dataclasses.replace(
+        AR1, transition=lambda p, x, u: p["gamma"] * x + p["gain"] * u, frozen="alpha"
+    )
     truth, inputs = {**TRUTH, "gain": 0.5}, np.random.default_rng(0).normal(size=500)
 
     def fit(key):

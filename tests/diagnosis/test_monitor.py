@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-import scipy.stats
 
 import jaxmisspec as jm
 from benchmarks.monitoring import HESTON, LOADINGS, NINE, TRUE, ar1_rows, with_gaps

@@ -77,6 +77,12 @@ def test_wide_prior_with_precise_data_stays_semidefinite():
     assert np.isfinite(jax.grad(lambda p: jm.filter(model, p, y).log_likelihood)({"dt": 1.0})["dt"])
 
 
+def test_large_model_survives_a_wide_prior():
+    model = static_model(np.zeros(10), initial_cov=1e10, observation_cov=1e-6)
+    variances = np.diagonal(jm.filter(model, {}, np.ones((3, 10))).covs, axis1=1, axis2=2)
+    assert_allclose(variances, 1e-6 / np.arange(1, 4)[:, None] * np.ones(10), rtol=1e-6)
+
+
 def test_singular_noise_simulates_and_has_right_gradients():
     model, params = ar2_model(1.0), {"a1": 0.5, "a2": 0.3}
     run = jm.simulate(model, params, 300, key=jax.random.key(0))
