@@ -61,9 +61,10 @@ def _with_vmap_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> C
     def with_derivative(values: Any, tangents: Any) -> Any:
         moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
         moving, still = eqx.partition(values, moves)
-        return jax.jvp(
-            lambda part: function(*eqx.combine(part, still)), (moving,), (eqx.filter(tangents, moves),)
-        )
+        along = eqx.filter(tangents, moves)
+        _, slopes = jax.jvp(lambda part: function(*eqx.combine(part, still)), (moving,), (along,))
+        # A second pass: JAX needs these values on the same batch axes as without a derivative.
+        return wrapped(*values), slopes
 
     wrapped.defjvp(with_derivative, symbolic_zeros=True)
     return wrapped

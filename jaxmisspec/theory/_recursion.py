@@ -78,7 +78,8 @@ def propagate(
     mean = jnp.pad(expansion.initial_error, (n, 0))
     cov, links = jnp.tile(expansion.initial_cov, (2, 2)), jnp.zeros((setting.lags, 2 * n, width), dtype)
     first: tuple[Any, ...] = (mean, cov, links, (cov, links))
-    (_, _, _, (cov, links)), (means, covs, residual_means) = jax.lax.scan(advance, first, rows)
+    final, paths = jax.lax.scan(advance, first, rows)
+    (cov, links), (means, covs, residual_means) = final[-1], paths
     variance = linalg.symmetrize(linalg.congruence(last.residuals, joint_cov(cov, last)))
     autocovariances = jnp.concatenate([variance[None], last.residuals[:, of_pair] @ links])
 

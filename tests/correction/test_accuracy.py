@@ -86,12 +86,11 @@ def test_intervals_cover_a_gain_that_only_the_inputs_reveal():
     )
     truth, inputs = {**TRUTH, "gain": 0.5}, np.random.default_rng(0).normal(size=500)
 
-    def fit(key):
-        y = jm.simulate(model, truth, 500, key=key, inputs=inputs).observations
+    def fit(seed):
+        y = jm.simulate(model, truth, 500, key=jax.random.key(seed), inputs=inputs).observations
         return jm.correct(model, {**truth, "gain": 0.4}, y, inputs)
 
-    fits = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), 200))
-    errors = np.abs(fits.params["gain"] - 0.5)
-    assert np.mean(errors < 1.96 * fits.stderr["gain"]) > 0.95 - 3.5 * sampling_error(0.05, 200)
-    # Least squares on the true states would have a standard error of √(0.1 / 500).
-    assert np.median(fits.stderr["gain"]) < 1.5 * np.sqrt(0.1 / 500)
+    result = calibration.accuracy([fit(seed) for seed in range(300)], truth)
+    assert result["coverage"]["gain"] > 0.95 - 3.5 * sampling_error(0.05, 300)
+    # Least squares on the true states would have an MSE of 0.1 / 500.
+    assert result["mse"]["gain"] < 2 * 0.1 / 500

@@ -71,6 +71,17 @@ def test_a_batch_of_parameters_and_its_gradient():
     assert_allclose(slopes[0], (loss(5.00001) - loss(4.99999)) / 2e-5, rtol=1e-6)
 
 
+def test_gradient_through_two_levels_of_vmap():
+    model, y = jm.models.ar1(), _series(WIDE, 1, 0)
+
+    def loss(gamma, rows):
+        return jm.loss(model, {"gamma": gamma, "alpha": 2.0}, rows, objective="likelihood")
+
+    table = jax.vmap(jax.vmap(loss, (None, 0)), (0, None))
+    slopes = jax.grad(lambda gammas: table(gammas, y)[:, 7].sum())(np.array([0.3, 0.6]))
+    assert_allclose(slopes[1], (loss(0.60001, y[7]) - loss(0.59999, y[7])) / 2e-5, rtol=1e-6)
+
+
 def test_a_batch_of_a_large_linear_model():
     case = problems.linear(10, 4)
     model = case.model()

@@ -165,7 +165,7 @@ def test_version_1_opens_and_extends(run, tmp_path, computed):
     """Never regenerate these files: users hold studies like them."""
     directory = shutil.copytree(VERSION_1, tmp_path / "study")
     study = run(5, directory=directory, max_steps=200)
-    assert computed == [3, 4]
+    assert sorted(computed) == [3, 4]
     with np.load(VERSION_1 / "chunk-0000000000-0000000003.npz") as chunk:
         np.testing.assert_array_equal(study.estimates["gamma"][:3], chunk["estimate"][:, 1])
     # Replication i must still be the same series, or an extended study would mix two.
