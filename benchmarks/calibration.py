@@ -100,6 +100,11 @@ def main():
     print(f"{count} replications; a rate near 5% has standard error {(0.05 * 0.95 / count) ** 0.5:.2%}")
     for objective in ("whiteness", "likelihood"):
         print(f"AR(1) by {objective}:", accuracy(fit_each(ar1, GUESS, batch, objective=objective), TRUTH))
+    short = series(NINE_CHANNELS, TRUTH, count, rows=100)
+    for objective in ("whiteness", "likelihood"):
+        fits = fit_each(NINE_CHANNELS, GUESS, short, objective=objective)
+        bounded = np.mean([bool(fit.at_bound) for fit in fits])
+        print(f"9 channels, N = 100, by {objective}: {accuracy(fits, TRUTH)}, {bounded:.0%} at a bound")
     for name, model, rows in (("AR(1)", ar1, 500), ("9 channels", NINE_CHANNELS, 100)):
         for missing in (0.0, 0.3):
             rates = false_alarms(model, count, rows, missing)

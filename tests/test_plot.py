@@ -142,7 +142,7 @@ def test_the_monitors_trace_over_batches(y):
 
 
 def test_study_boxes():
-    study = monte_carlo(AR1, TRUE, GUESS, steps=120, replications=8, key=jax.random.key(0))
+    study = monte_carlo(AR1, TRUE, GUESS, steps=500, replications=8, key=jax.random.key(0))
     figure = plot.study({NAMES[0]: study, NAMES[1]: study}, parameters="gamma")
     assert all(name in texts(figure) for name in NAMES[:2])
     medians = [line.get_ydata()[0] for line in figure.axes[0].lines if line.get_linewidth() == 2]

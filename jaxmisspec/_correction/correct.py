@@ -157,24 +157,25 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
 
     wanted = ("standardized", "variance", *kind.needs(scoring))
     run = sensitivity(problem, scoring, coordinates.params, point, wanted, with_noise=test_noise)
+    if kind is objectives.Whiteness:
+        run = uncertainty.without_singular_start(run, coordinates, point)
     evidence = statistics.gather_evidence(run, scoring)
     structure = uncertainty.structure_test(evidence, prior, minimum.at_bound, kind is objectives.Whiteness)
     objective = kind(scoring, run.coverage, dtype)
-    curvature = with_prior(objective.quadratic(run.residuals, run.slopes), point, objective.rows).curvature
-    if kind is objectives.Whiteness:
+    local = objective.quadratic(run.residuals, run.slopes)
+    curvature = hessian = with_prior(local, point, objective.rows).curvature
+    if isinstance(objective, objectives.Whiteness):
         # Moments that stay far from zero bend the objective where Gauss-Newton sees a flat ridge.
         is_bent = structure.statistic > 10 * (structure.degrees_of_freedom + 1)
-        is_known = jnp.isfinite(minimum.learned_curvature).all() & ~minimum.at_bound.any()
-        curvature = jnp.where(is_bent & is_known, minimum.learned_curvature, curvature)
-    hessian = jax.jacfwd(lambda at: evaluate(at).gradient)(point) if kind is objectives.Paper else curvature
-    prior_spread = jnp.zeros_like(point) if prior is None else (2 * prior.slopes / objective.rows) ** 2
-    influence = objective.influence(run.residuals, run.slopes)
-    variances = linalg.diagonal(uncertainty.sandwich(hessian, influence, prior_spread))
-    if kind in (objectives.Whiteness, objectives.Likelihood):
-        # The sandwich guards against heavy tails, but is noisy in a short series, so it may only widen.
-        variances = jnp.maximum(
-            variances, 2 * linalg.diagonal(linalg.regular_inverse(curvature)) / objective.rows
-        )
+        is_bent &= jnp.isfinite(minimum.learned_curvature).all() & ~minimum.at_bound.any()
+        curvature = hessian = jnp.where(is_bent, minimum.learned_curvature, curvature)
+        if problem.y.shape[1] > 1:
+            # With many moments, noise in their slopes passes for information.
+            hessian = curvature - local.curvature + objective.hessian(run.residuals, run.slopes)
+            hessian = jnp.where(linalg.is_covariance(hessian) & ~is_bent, hessian, curvature)
+    if kind is objectives.Paper:
+        hessian = jax.jacfwd(lambda at: evaluate(at).gradient)(point)
+    variances = uncertainty.variances(objective, run, curvature, hessian, prior)
     stderr = jnp.sqrt(variances) * jnp.abs(coordinates.slope(point))
 
     fault = first_of(
@@ -208,6 +209,7 @@ def fit(problem: Problem, options: FitOptions, test_noise: bool = True) -> Corre
         _stderr=layout.replace(0, free, stderr),
         _is_unidentified=is_unidentified,
         _is_at_bound=minimum.at_bound,
+        _rows=objective.rows,
         _layout=layout,
         _free=free,
         objective=scoring.objective,

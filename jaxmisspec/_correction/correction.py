@@ -48,6 +48,7 @@ class Correction(eqx.Module):
     _stderr: Float[Array, " entries"]
     _is_unidentified: Bool[Array, " free"]
     _is_at_bound: Bool[Array, " free"]
+    _rows: Float[Array, ""]
     _layout: Layout = eqx.field(static=True)
     _free: Entries = eqx.field(static=True)
     objective: str = eqx.field(static=True)
@@ -149,7 +150,13 @@ class Correction(eqx.Module):
                 'standard errors do not show that. Compare with objective="whiteness". Structure test: '
                 f"{tables.p_text(self.p_value)}.",
             ]
-        return [*verdicts, *filter(None, [self._blame(), self._structure_verdict()])]
+        verdicts += filter(None, [self._blame(), self._structure_verdict()])
+        if self.objective == "whiteness" and 2 * self.degrees_of_freedom > self._rows:
+            verdicts.append(
+                f"With only {int(self._rows)} rows for so many moments, these intervals may be too narrow. "
+                'objective="likelihood" is more precise here, and its intervals hold.'
+            )
+        return verdicts
 
     def _blame(self) -> str | None:
         scores = np.asarray(self.noise_scores)

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 from .._core import linalg
 from .._core.coordinates import Coordinates, Vector
 from .._residuals import statistics
-from .._residuals.objectives import gram
+from .._residuals.objectives import Likelihood, Objective, Whiteness, gram
+from .._residuals.sensitivity import Sensitivity
 from .._residuals.statistics import Evidence
 from .gauss_newton import Matrix
 from .prior import Prior
@@ -17,13 +18,36 @@ from .prior import Prior
 _HIGH_INFLATION = 1e3
 _LOOSE_SHARE = 0.1
 _TRADE_OFF_CORRELATION = 0.5
+_NEAR_BOUND_LOGIT = 4.0
 
 
-def sandwich(curvature: Matrix, influence: Float[Array, "free rows"], prior_spread: Vector) -> Matrix:
-    """The covariance of a minimiser, from the scatter of the rows' shares of the gradient."""
-    inverse = linalg.regular_inverse(curvature)
+def variances(
+    objective: Objective, run: Sensitivity, curvature: Matrix, hessian: Matrix, prior: Prior | None
+) -> Vector:
+    """Of the minimiser. `curvature` is the information that the model claims, and `hessian` the true bend."""
+    inverse = linalg.regular_inverse(hessian)
     # Each row is mapped before it is squared, or rounding would be magnified twice along a flat direction.
-    return gram(linalg.matmul(inverse, influence)) + linalg.congruence(inverse, prior_spread)
+    sandwich = gram(linalg.matmul(inverse, objective.influence(run.residuals, run.slopes)))
+    if prior is not None:
+        sandwich += linalg.congruence(inverse, (2 * prior.slopes / objective.rows) ** 2)
+    if not isinstance(objective, (Whiteness, Likelihood)):
+        return linalg.diagonal(sandwich)
+    claimed = linalg.diagonal(inverse if hessian is curvature else linalg.regular_inverse(curvature))
+    if hessian is not curvature:
+        claimed = jnp.maximum(claimed, linalg.diagonal(linalg.congruence(inverse, curvature)))
+    # The sandwich guards against heavy tails, but is noisy in a short series, so it may only widen.
+    return jnp.maximum(linalg.diagonal(sandwich), 2 * claimed / objective.rows)
+
+
+def without_singular_start(run: Sensitivity, coordinates: Coordinates, point: Vector) -> Sensitivity:
+    """Drops the first row's slope in each parameter that is near an end of its interval.
+
+    At a unit root a stationary start gives that one row an endless slope, and so a standard error of zero.
+    """
+    is_first = jnp.cumsum(run.coverage.scored.any(axis=1)) == 1
+    is_near = coordinates.is_boxed & (jnp.abs(point) > _NEAR_BOUND_LOGIT)
+    kept = jnp.where((is_near[:, None] & is_first[None])[:, :, None], 0, run.slopes.standardized)
+    return run._replace(slopes=run.slopes._replace(standardized=kept))
 
 
 def find_unidentified(

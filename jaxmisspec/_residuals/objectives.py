@@ -103,6 +103,13 @@ class Whiteness(_SumOfSquares):
     def unit(self, values: moments.Rows) -> Scalar:
         return 1 / self.rows
 
+    def hessian(self, residuals: Residuals, slopes: Residuals) -> Float[Array, "free free"]:
+        """With the moments' own bend, which Gauss-Newton leaves out. The residuals are taken as linear."""
+        gradient = jax.grad(lambda values: jnp.sum(self.terms(values) ** 2))
+        along = slopes.standardized
+        _, changes = linearize_terms(lambda values: gradient(values).ravel(), residuals.standardized, along)
+        return linalg.symmetrize(linalg.matmul(changes, along.reshape(len(along), -1).T))
+
 
 def _typical_variance(values: moments.Rows, objective: Objective) -> Scalar:
     variance = jnp.sum(moments.centered(values, objective.coverage.scored) ** 2) / objective.rows

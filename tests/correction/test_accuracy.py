@@ -36,6 +36,16 @@ def test_false_alarms_with_gaps_and_with_many_channels(model, count, rows, missi
     )
 
 
+def test_intervals_cover_with_many_moments_and_few_rows_and_the_summary_warns():
+    model = calibration.NINE_CHANNELS
+    fits = calibration.fit_each(model, GUESS, calibration.series(model, TRUTH, 200, rows=100))
+    assert min(calibration.accuracy(fits, TRUTH)["coverage"].values()) > 0.95 - 3.5 * sampling_error(
+        0.05, 200
+    )
+    assert min(fit.stderr["gamma"] for fit in fits if fit.at_bound) > 0.01
+    assert "only 100 rows" in str(fits[0]).replace("\n", " ")
+
+
 def test_far_starts_reach_the_same_fit():
     share, misleading = calibration.far_starts(calibration.series(AR1, TRUTH, 300))
     assert share > 0.99 - 3 * sampling_error(0.01, 300) and misleading == 0

@@ -8,7 +8,7 @@ TRUTH, START = {"gamma": 0.9, "alpha": 3.0}, {"gamma": 0.8, "alpha": 2.8}
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Overrides the release after each module: these tests share a few programs that are slow to compile."""
+    """Overrides the release: these tests share a few programs, and count compilations."""
 
 
 @pytest.fixture(scope="session")
