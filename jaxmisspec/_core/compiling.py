@@ -1,7 +1,9 @@
 """Compiles the public functions once per model and shape."""
 
+import contextlib
 import contextvars
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -16,6 +18,8 @@ Result = TypeVar("Result")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _has_transform = contextvars.ContextVar("has_transform", default=False)
+# Two threads that trace one cached `custom_jvp` at once can fail inside JAX. Compilation still overlaps.
+_tracing = threading.RLock()
 
 
 def is_plain_call() -> bool:
@@ -40,9 +44,10 @@ class compiled(Generic[Arguments, Result]):
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
             args, kwargs = jax.tree.unflatten(structure, leaves)
             token = _has_transform.set(not is_plain)
+            alone = _tracing if is_plain else contextlib.nullcontext()
             try:
                 # GPUs otherwise round float32 products to ten bits, in the user's functions too.
-                with fusion.allowed(permit), jax.default_matmul_precision("highest"):
+                with alone, fusion.allowed(permit), jax.default_matmul_precision("highest"):
                     return function(*args, **kwargs)
             finally:
                 _has_transform.reset(token)
