@@ -4,14 +4,13 @@ python -m benchmarks.study_speed
 """
 
 import argparse
-import resource
-import sys
 import time
 
 import jax
 
 import jaxmisspec as jm
 from benchmarks.calibration import GUESS, TRUTH
+from benchmarks.speed.timing import peak_megabytes
 
 STEPS = 500
 
@@ -28,10 +27,6 @@ def study(replications):
     )
 
 
-def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--replications", type=int, nargs="+", default=[10_000, 100_000])
@@ -43,7 +38,7 @@ def main():
         wall, cpu = timed(study, count)
         print(
             f"{count:,} replications: {wall:.1f} s, {1e3 * wall / count:.3f} ms a fit "
-            f"({1e3 * cpu / count:.3f} of CPU), peak memory {peak_gigabytes():.2f} GB"
+            f"({1e3 * cpu / count:.3f} of CPU), peak memory {peak_megabytes():.0f} MB"
         )
 
 

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import multiprocessing
-import resource
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 import jaxmisspec as jm
 from benchmarks.calibration import GUESS, TRUTH
 from benchmarks.speed import problems
-from benchmarks.speed.timing import race
+from benchmarks.speed.timing import peak_megabytes, race
 
 
 def _loss_over_steps(rows):
@@ -51,7 +50,7 @@ def _measure(build, arguments, rounds):
     jax.config.update("jax_enable_x64", True)
     timing = race({"": build(*arguments)}, rounds)[""]
     warm = np.median(timing.warm)
-    return warm, max(timing.first - warm, 0), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return warm, max(timing.first - warm, 0), peak_megabytes()
 
 
 def growth(rounds, scale):

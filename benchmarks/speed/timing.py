@@ -1,6 +1,9 @@
 """Times several contenders in turn, so that a busy moment hits them all alike."""
 
+import re
+import resource
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -21,6 +24,14 @@ def clock(function, calls=1):
     for _ in range(calls):
         answer = jax.block_until_ready(function())
     return answer, (time.perf_counter() - wall) / calls, (time.process_time() - cpu) / calls
+
+
+def peak_megabytes():
+    """Of this process. On Linux `ru_maxrss` starts from the parent's, so it serves only on macOS."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def race(contenders, rounds):

@@ -13,10 +13,10 @@ from .scoring import LEAST_COUNT, Scoring
 Rows = Float[Array, "rows channels"]
 Mask = Bool[Array, "rows channels"]
 
-# Every pair of channels is compared up to this many. Beyond it, each channel meets this many neighbours, so
+# Every pair of channels is compared up to this many. Beyond it, each channel meets its 8 neighbours, so
 # that the moments grow linearly.
 _MOST_CHANNELS_ALL_PAIRED = 16
-_NEIGHBOURS = 8
+_GAPS = range(1, 9)
 
 
 def _windows(padded: Float[Array, "channels length"], starts: np.ndarray, size: int, axis: int) -> Array:
@@ -36,9 +36,11 @@ def lag_sums(now: Rows, past: Rows, lags: int) -> Float[Array, "lags channels"]:
 
 
 def _channel_pairs(channels: int) -> tuple[np.ndarray, np.ndarray]:
-    first, second = np.triu_indices(channels, 1)
-    is_near = (second - first <= _NEIGHBOURS) | (channels <= _MOST_CHANNELS_ALL_PAIRED)
-    return first[is_near], second[is_near]
+    if channels <= _MOST_CHANNELS_ALL_PAIRED:
+        first, second = np.triu_indices(channels, 1)
+        return first, second
+    first = np.concatenate([np.arange(channels - gap) for gap in _GAPS])
+    return first, np.concatenate([np.arange(gap, channels) for gap in _GAPS])
 
 
 def _product_sums(now: Rows, past: Rows, lags: int) -> Float[Array, " products"]:
@@ -46,12 +48,13 @@ def _product_sums(now: Rows, past: Rows, lags: int) -> Float[Array, " products"]
     own = lag_sums(now, past, lags).ravel()
     if now.shape[1] == 1:
         return own
-    i, j = _channel_pairs(now.shape[1])
     before = lagged(past, 1)[0]
     if now.shape[1] <= _MOST_CHANNELS_ALL_PAIRED:
+        i, j = _channel_pairs(now.shape[1])
         same, cross = now.T @ past, now.T @ before.T
         return jnp.concatenate([own, same[i, j], cross[i, j], cross[j, i]])
-    pairs = ((now.T[i], past.T[j]), (now.T[i], before[j]), (now.T[j], before[i]))
+    sides = ((now.T, past.T), (now.T, before), (before, now.T))
+    pairs = ((a[:-gap], b[gap:]) for a, b in sides for gap in _GAPS)
     return jnp.concatenate([own, *(jnp.sum(a * b, axis=1) for a, b in pairs)])
 
 
