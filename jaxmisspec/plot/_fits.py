@@ -105,6 +105,7 @@ def profile(
             ax.plot(
                 grid[failed], np.full(failed.sum(), 0.97), "x", color=GREY, transform=ax.get_xaxis_transform()
             )
+        ax.locator_params(axis="x", nbins=5)
         ax.set_xlabel(_canvas.short(layout.names[entry]), **PLAIN)
         ax.set_ylabel("negative log-likelihood" if objective == "likelihood" else f'"{objective}" objective')
     _canvas.legend(figure, panels[0], axes is None)
