@@ -19,7 +19,7 @@ StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
 class EKF(eqx.Module):
     """The extended Kalman filter, which is exact on linear models.
 
-    Args:
+    Attributes:
         iterations: Passes of each update. A further pass linearises the observation again around the new
             mean, which removes bias when observations are precise and nonlinear.
     """
