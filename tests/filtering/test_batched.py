@@ -82,6 +82,17 @@ def test_gradient_through_two_levels_of_vmap():
     assert_allclose(slopes[1], (loss(0.60001, y[7]) - loss(0.59999, y[7])) / 2e-5, rtol=1e-6)
 
 
+def test_gradient_of_a_batch_of_a_model_that_branches():
+    model = _model(lambda p, x, u: jax.lax.cond(x[0] > 0, lambda: p["A"] @ x, lambda: -x / 2))
+    params, y = problems.linear(2, 2).params, _series(10, 2, 0)[:3]
+
+    def loss(scale, rows):
+        return jm.loss(model, {**params, "A": scale * params["A"]}, rows, objective="likelihood")
+
+    slope = jax.grad(lambda scale: jax.vmap(loss, (None, 0))(scale, y)[1])(1.0)
+    assert_allclose(slope, (loss(1.00001, y[1]) - loss(0.99999, y[1])) / 2e-5, rtol=1e-6)
+
+
 def test_a_batch_of_a_large_linear_model():
     case = problems.linear(10, 4)
     model = case.model()
