@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -15,6 +16,15 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]
+
+
+@pytest.fixture(autouse=True)
+def _restore_settings():
+    before = dict(jax.config.values)
+    yield
+    for name, value in before.items():
+        if jax.config.values[name] != value:
+            jax.config.update(name, value)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
