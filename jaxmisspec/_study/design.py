@@ -77,7 +77,7 @@ def _check_values(argument: str, layout: Layout, values: np.ndarray, interior: t
 
 def _read_key(key: Any) -> UInt32[np.ndarray, " 2"]:
     key = checks.random_key(key)
-    if key.dtype != jax.random.key_dtype(_GENERATOR):
+    if key.dtype != jax.random.key(0, impl=_GENERATOR).dtype:
         raise ValueError(
             f"key is a {key.dtype}, whose numbers change with the chunk size. Use "
             f'jax.random.key(seed, impl="{_GENERATOR}").'
