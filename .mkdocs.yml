@@ -12,6 +12,7 @@ nav:
   - Plots: plots.md
   - Studies: studies.md
   - Heston: heston.md
+  - Quote tables: quotes.md
   - The paper, reproduced: paper.md
   - Speed: speed.md
   - API reference: api.md

@@ -15,17 +15,28 @@ from ..._core.model import StateSpaceModel
 from .black import black_volatility, warn_of_unreachable
 from .forwards import NO_FORWARD, add_black_terms, add_forwards
 from .grid import assign_channels, check_grid
+from .quote_columns import as_pandas, below_titles
 from .quote_model import Contracts, quote_model
 from .quote_table import USED, read_quotes, usable
 from .schedule import schedule
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
+
+DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
 
 _REPORTED = [
     *("date", "expiry", "strike", "call", "mid", "status", "channel"),
     *("maturity", "forward", "discount", "implied_volatility", "delta", "vega"),
 ]
+_REMEDIES = {
+    NO_FORWARD: (
+        "Put-call parity needs a call and a put at two strikes of an expiry; without them, give rate= and"
+        " dividend=."
+    ),
+    "expired": "An expiry must be after its date: check that the columns are not swapped, and date_order=.",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +100,7 @@ class QuotePanel:
 
 
 def heston_from_quotes(
-    quotes: pd.DataFrame,
+    quotes: pd.DataFrame | pl.DataFrame | pl.LazyFrame,
     *,
     noise: Literal["vega", "spread"] = "vega",
     rate: float | str | None = None,
@@ -97,6 +108,8 @@ def heston_from_quotes(
     tenors: Sequence[float] = (30, 90, 180),
     deltas: Sequence[float] = (0.9, 0.75, 0.5, 0.25, 0.1),
     columns: Mapping[str, str] | None = None,
+    date_order: DateOrder | Mapping[str, DateOrder] | None = None,
+    decimal: Literal[".", ","] | None = None,
 ) -> QuotePanel:
     """Turn a table of European option quotes into a Heston model, `y` and `inputs`.
 
@@ -106,6 +119,7 @@ def heston_from_quotes(
     Args:
         quotes: A row for each quote, with columns `date`, `expiry`, `strike`, `type` ("C", "P", "call" or
             "put"), `bid`, `ask` and `spot`. Of several quotes for one contract and day, the last is used.
+            It is a pandas or polars frame, whose dates and numbers may be text as it was saved or typed.
         noise: A quote's error has standard deviation `params["noise"]` times its vega, which makes that
             parameter a volatility, or times half its spread.
         rate: The continuously compounded rate, or the name of its column. By default each expiry's
@@ -115,13 +129,17 @@ def heston_from_quotes(
         tenors: The grid's maturities, in calendar days.
         deltas: The grid's strikes, as call deltas: 0.75 is the 25-delta put.
         columns: Your table's names where they differ, as in `{"spot": "underlying_last"}`.
+        date_order: The order of day, month and year in dates such as 03/06/2019, for both columns or for
+            each, as in `{"date": "dmy"}`. By default the table settles it, or is refused as ambiguous.
+        decimal: The decimal mark of numbers that are text, such as 1,250. By default the table settles it.
     """
     if noise not in ("vega", "spread"):
         raise ValueError(f'noise must be "vega" or "spread", not {noise!r}.')
     if dividend is not None and rate is None:
         raise ValueError("dividend needs rate too. Give both, or neither to use put-call parity.")
     grid = check_grid(tenors, deltas)
-    table = read_quotes(quotes, columns or {}, rate, dividend)
+    frame = below_titles(as_pandas(quotes), columns or {})
+    table = read_quotes(frame, columns or {}, rate, dividend, date_order, decimal)
     for stage in (add_forwards, add_black_terms):
         _require_quotes(table)
         stage(table)
@@ -151,7 +169,7 @@ def heston_from_quotes(
         call=filled("call") > 0,
         noise_unit=filled("noise_unit"),
     )
-    return QuotePanel(quote_model(), y, inputs, table[_REPORTED].set_axis(quotes.index))
+    return QuotePanel(quote_model(), y, inputs, table[_REPORTED].set_axis(frame.index))
 
 
 def _counts(table: pd.DataFrame) -> dict[str, int]:
@@ -163,8 +181,5 @@ def _require_quotes(table: pd.DataFrame) -> None:
     if counts.pop(USED):
         return
     reasons = ", ".join(f"{count} {status}" for status, count in counts.items()) or "the table is empty"
-    remedy = (
-        " Put-call parity needs a call and a put at two strikes of an expiry; without them, give rate= and"
-        " dividend=."
-    )
-    raise ValueError(f"quotes has no usable row: {reasons}.{remedy if NO_FORWARD in counts else ''}")
+    remedies = "".join(f" {remedy}" for status, remedy in _REMEDIES.items() if status in counts)
+    raise ValueError(f"quotes has no usable row: {reasons}.{remedies}")

@@ -130,7 +130,7 @@ def test_slices_split_the_days_and_the_counts(quotes):
     ("spoil", "options", "message"),
     [
         (lambda q: q.drop(columns="ask"), {}, "no column 'ask'"),
-        (lambda q: q.assign(date=20240102), {}, "'date' must hold dates"),
+        (lambda q: q.assign(date=7), {}, "'date' must hold dates"),
         (lambda q: q.assign(bid="n/a"), {}, "'bid' must hold numbers, but holds 'n/a'"),
         (lambda q: q.assign(type="future"), {}, "holds 'future'"),
         (lambda q: q[q["type"] == "C"], {}, "no forward.*give rate= and dividend="),
