@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.labels import state_names
 from .._diagnosis.monitoring import Monitoring
+from .._diagnosis.monitoring.result import episodes_of
 from .._filtering.filter import Filtered
 from .._filtering.forecast import Forecast
 from .._filtering.smoother import Smoothed
@@ -90,7 +91,7 @@ def _read_batches(result: Any) -> list[Monitoring]:
 
 
 def monitor(result: Monitoring | Sequence[Monitoring], *, axes: Any = None) -> "Figure":
-    """The monitor's statistic and threshold. Each alarm is shaded back to its onset, and a few are named.
+    """The monitor's statistic and threshold. Each episode is shaded from its onset, and a few are named.
 
     Args:
         result: The result of `monitor`, or a list of results that follow one another.
@@ -107,20 +108,18 @@ def monitor(result: Monitoring | Sequence[Monitoring], *, axes: Any = None) -> "
     times = _canvas.time_axis(ax, index, len(statistic), first)
     _canvas.line(ax, times, statistic, color=BLUE, linewidth=0.8, label="statistic")
     ax.axhline(threshold, color="black", linestyle="--", linewidth=0.8, label="threshold")
-    events = [event for batch in batches for event in batch.events]
-    rows = np.array([event.row - first for event in events], int)
-    if events:
+    episodes, rows = episodes_of(batches), np.flatnonzero(np.concatenate([b.alarms for b in batches]))
+    if episodes:
         ax.plot(times[rows], statistic[rows], "o", color=RED, markersize=4, label="alarm")
     written = -np.inf
-    for event, row in zip(events, rows, strict=True):
-        label = "since its onset" if event is events[0] else None
-        ax.axvspan(
-            times[max(event.onset - first, 0)], times[row], color=RED, alpha=0.12, linewidth=0, label=label
-        )
+    for episode in episodes:
+        label, row = "since its onset" if episode is episodes[0] else None, episode.first_alarm - first
+        span = times[max(episode.onset - first, 0)], times[episode.last_alarm - first]
+        ax.axvspan(*span, color=RED, alpha=0.12, linewidth=0, label=label)
         # Names are written only where they have room.
-        if len(events) <= _MOST_CAUSES_WRITTEN and row - written > len(statistic) / 50:
+        if len(episodes) <= _MOST_CAUSES_WRITTEN and row - written > len(statistic) / 50:
             place = {"xycoords": ("data", "axes fraction"), "rotation": 90, "ha": "right", "va": "top"}
-            ax.annotate(_canvas.short(event.cause), (times[row], 0.98), fontsize="small", **place, **PLAIN)
+            ax.annotate(_canvas.short(episode.cause), (times[row], 0.98), fontsize="small", **place, **PLAIN)
             written = row
     skipped = np.concatenate([batch.outliers for batch in batches])
     if skipped.any():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from matplotlib.figure import Figure
 
 import jaxmisspec as jm
 from benchmarks.monitoring import HESTON, LOADINGS, NINE, TRUE, ar1_rows, with_gaps
@@ -54,6 +55,33 @@ def test_a_fall_in_gamma_is_found_named_and_dated(rng, change):
     assert np.median([event.row + 1 - change for event in found]) <= 70
     assert np.mean([event.cause == "gamma fell" and event.parameter == "gamma" for event in found]) > 0.8
     assert np.median([abs(event.onset - change) for event in found]) < 20
+
+
+@pytest.mark.parametrize(
+    ("stretches", "count"),
+    [([(8000, 0.5)], 1), ([(8000, 0.8)], 1), ([(400, 0.5), (500, 0.9), (400, 0.5)], 2)],
+    ids=["strong", "weak", "two"],
+)
+def test_each_lasting_fault_is_one_episode(rng, stretches, count):
+    results = [watch(ar1_rows(rng, *stretches), false_alarm_every=10_000) for _ in range(20)]
+    # At a true share of 90%, fewer than 14 come once in 400 seeds.
+    assert sum(len(result.episodes) == count for result in results) >= 14
+    assert all(sum(e.alarms for e in result.episodes) == len(result.events) for result in results)
+
+
+def test_false_alarms_stay_apart(rng):
+    result = watch(ar1_rows(rng, (200_000, 0.9)))
+    assert len(result.episodes) > 0.85 * len(result.events) > 100
+
+
+def test_a_flood_with_a_long_gap_in_the_data_is_one_line_and_one_band(rng):
+    y = ar1_rows(rng, (6000, 0.0))
+    y[2000:4000] = np.nan
+    first = watch(y)
+    assert len(first.events) > 100 and "in 1 episode." in str(first) and len(str(first).splitlines()) == 4
+    figure = jm.plot.monitor([first, watch(y[:500], state=first.state)], axes=Figure().subplots())
+    assert len(figure.axes[0].patches) == 1 and [t.get_text() for t in figure.axes[0].texts] == ["gamma fell"]
+    assert watch([0.0]).episodes == []
 
 
 def test_the_statistic_is_the_average_of_sums_of_likelihood_ratios(rng):

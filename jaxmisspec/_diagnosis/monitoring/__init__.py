@@ -1,7 +1,8 @@
 """Watches a stream of rows for the moment at which the model stops being right."""
 
+from .episodes import Alarm, Episode
 from .monitor import monitor
-from .result import Alarm, Monitoring
+from .result import Monitoring
 from .state import MonitorState
 
-__all__ = ["Alarm", "MonitorState", "Monitoring", "monitor"]
+__all__ = ["Alarm", "Episode", "MonitorState", "Monitoring", "monitor"]

@@ -26,7 +26,7 @@ _CORRELATION = 0.4
 # A residual's fault is named over a parameter only if it leads by this many nats.
 _CLEAR_LEAD = 2.0
 # A short gap counts towards the run between false alarms. A long one must not raise an alarm by itself.
-_LONGEST_COUNTED_GAP = 10
+LONGEST_COUNTED_GAP = 10
 # R starts as if this many rows had passed, and at most at this share of the threshold. From zero, a change in
 # the first rows would be found later than any other.
 _HEAD_START, _LARGEST_HEAD_START = 40, 0.1
@@ -102,7 +102,7 @@ def add(
     """Take in one row. The first `moves` changes are the parameters'. An alarm clears the evidence."""
     dtype, count = log_ratios.dtype, len(log_ratios)
     log_ratios = jnp.clip(log_ratios, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
-    rows = jnp.minimum(evidence.idle_rows + 1, _LONGEST_COUNTED_GAP)
+    rows = jnp.minimum(evidence.idle_rows + 1, LONGEST_COUNTED_GAP)
     head_start = jnp.minimum(math.log(_HEAD_START), threshold + math.log(_LARGEST_HEAD_START))
     log_sums = jnp.where(evidence.log_sums == -jnp.inf, head_start, evidence.log_sums)
     grown = jnp.logaddexp(log_sums, jnp.log(rows.astype(dtype))) + log_ratios

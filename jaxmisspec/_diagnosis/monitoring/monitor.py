@@ -40,7 +40,7 @@ def monitor(
 
     The first call sets the threshold by simulating the model. The alarms do not depend on how the rows are
     cut into batches. After an alarm the evidence is cleared and a diffuse start is made diffuse again, so a
-    fault that lasts raises further alarms.
+    fault that lasts raises further alarms. `episodes` groups them.
 
     Args:
         model: The model.
@@ -91,6 +91,8 @@ def monitor(
         _causes=rows.verdict.cause,
         _parameters=rows.verdict.parameter,
         _ages=rows.verdict.age,
+        _is_missing=np.isnan(np.asarray(problem.y)).all(axis=1),
+        _false_alarm_every=options["false_alarm_every"],
         names=tuple(problem.layout.names[entry] for entry in entries),
     )
     return deliver(result, labels)

@@ -1,6 +1,7 @@
 """The result of `monitor`, and its summary."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -9,27 +10,11 @@ from jaxtyping import Bool, Float, Int
 from ..._core import tables
 from ..._core.labels import NO_LABELS, Labels, optional_import
 from ..._core.status import Status
+from .episodes import Alarm, Episode, group
 from .evidence import FAULTS
 from .state import MonitorState
 
-_MOST_ALARMS_SHOWN = 20
-
-
-class Alarm(NamedTuple):
-    """One alarm. Rows count from 0 at the first row that the monitor ever took in.
-
-    Attributes:
-        row: The row that raised it.
-        onset: The row at which the change is estimated to have begun. It may lie in an earlier batch.
-        parameter: The free parameter that explains the change best; None if there is none.
-        cause: The likeliest change in words: "gamma fell", say, or "mean of y rose" where a fault in the
-            residuals explains it clearly better than any parameter.
-    """
-
-    row: int
-    onset: int
-    parameter: str | None
-    cause: str
+_MOST_EPISODES_SHOWN = 20
 
 
 class Monitoring(eqx.Module):
@@ -54,6 +39,8 @@ class Monitoring(eqx.Module):
     _causes: Int[np.ndarray, " rows"]
     _parameters: Int[np.ndarray, " rows"]
     _ages: Int[np.ndarray, " rows"]
+    _is_missing: Bool[np.ndarray, " rows"]
+    _false_alarm_every: float = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
 
@@ -79,6 +66,11 @@ class Monitoring(eqx.Module):
         ]
 
     @property
+    def episodes(self) -> list[Episode]:
+        """The alarms of this batch, grouped so that a lasting fault is one episode."""
+        return episodes_of([self])
+
+    @property
     def suspects(self) -> list[str | None]:
         """The likely parameter of each alarm."""
         return [event.parameter for event in self.events]
@@ -101,15 +93,33 @@ class Monitoring(eqx.Module):
             return f"row {row}"
         return str(self.labels.index[row - self.first_row]).removesuffix(" 00:00:00")
 
+    def _table(self, episodes: list[Episode]) -> str:
+        columns: dict[str, list[Any]] = {"alarm": [self._when(e.first_alarm) for e in episodes]}
+        if any(e.alarms > 1 for e in episodes):
+            columns = {"first alarm": columns["alarm"]}
+            columns["last alarm"] = [self._when(e.last_alarm) for e in episodes]
+            columns["alarms"] = [f"{e.alarms:,}" for e in episodes]
+        columns["began about"] = [self._when(e.onset) for e in episodes]
+        columns["likely cause"] = [e.cause for e in episodes]
+        columns["likeliest parameter"] = [e.parameter or "-" for e in episodes]
+        return tables.table(list(columns), zip(*columns.values(), strict=True), most=_MOST_EPISODES_SHOWN)
+
     def __str__(self) -> str:
-        events, skipped = self.events, int(np.sum(self.outliers))
-        count = "No alarm" if not events else "1 alarm" if len(events) == 1 else f"{len(events):,} alarms"
-        heading = f"{count} in rows {self.first_row:,} to {int(self.state.rows) - 1:,}."
-        parts = [heading + (f" Skipped as outliers: {skipped:,}." if skipped else "")]
-        if events:
-            rows = ([self._when(e.row), self._when(e.onset), e.cause, e.parameter or "-"] for e in events)
-            header = ["alarm", "began about", "likely cause", "likeliest parameter"]
-            parts.append(tables.table(header, rows, most=_MOST_ALARMS_SHOWN))
+        episodes, alarms, skipped = self.episodes, int(np.sum(self.alarms)), int(np.sum(self.outliers))
+        count = "No alarm" if not alarms else "1 alarm" if alarms == 1 else f"{alarms:,} alarms"
+        heading = f"{count} in rows {self.first_row:,} to {int(self.state.rows) - 1:,}"
+        if alarms > 1:
+            heading += ", in 1 episode" if len(episodes) == 1 else f", in {len(episodes):,} episodes"
+        parts = [f"{heading}." + (f" Skipped as outliers: {skipped:,}." if skipped else "")]
+        if episodes:
+            parts.append(self._table(episodes))
         if not self.status.ok:
             parts.append(tables.paragraph(str(self.status)))
         return "\n\n".join(parts)
+
+
+def episodes_of(batches: Sequence[Monitoring]) -> list[Episode]:
+    """Over results that follow one another."""
+    events = [event for batch in batches for event in batch.events]
+    is_missing = np.concatenate([batch._is_missing for batch in batches])
+    return group(events, is_missing, batches[0].first_row, batches[0]._false_alarm_every)
