@@ -112,6 +112,34 @@ def test_killed_then_interrupted_then_resumed(launch, call, tmp_path):
     np.testing.assert_allclose(resumed.estimates["gamma"], fresh.estimates["gamma"], atol=1e-5)
 
 
+def test_a_truncated_entry_of_the_compile_cache_is_replaced(tmp_path):
+    script = """
+import pathlib, sys, jax, numpy as np
+from jaxmisspec._cli import runtime
+runtime.configure()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+def compile_both():
+    jax.clear_caches()
+    for size in (2, 3):
+        jax.jit(jax.lax.sin)(np.ones(size))
+    return sorted(pathlib.Path(sys.argv[1]).glob("jit*-cache"))
+
+damaged, whole = compile_both()
+content, written = damaged.read_bytes(), whole.stat().st_mtime_ns
+for kept in (len(content) // 2, 0):
+    damaged.write_bytes(content[:kept])
+    assert compile_both() == [damaged, whole]
+    assert damaged.stat().st_size > 0.9 * len(content) and whole.stat().st_mtime_ns == written
+"""
+    env = os.environ | {"PYTHONPATH": str(Path(jm.__file__).parents[1])}
+    env["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path)
+    env["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**20)
+    (tmp_path / "left_without_its_time-cache").touch()
+    done = subprocess.run([sys.executable, "-c", script, tmp_path], env=env, capture_output=True, timeout=600)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
 def test_table_and_json_agree(call):
     code, table, errors = call("study", "ar1", "--replications", "20")
     assert (code, errors) == (0, "")

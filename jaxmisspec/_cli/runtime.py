@@ -1,10 +1,11 @@
 """The process-wide settings that a command may choose and a library may not."""
 
 import os
-import warnings
 
 import jax
 import platformdirs
+
+from . import cache_repair
 
 _LEAST_SECONDS_CACHED = 0.1
 _CACHE_BYTES = 2**29
@@ -13,11 +14,10 @@ _CACHE_BYTES = 2**29
 def configure() -> None:
     jax.config.update("jax_enable_x64", True)
     _cache_compiled_code()
+    cache_repair.install()
 
 
 def _cache_compiled_code() -> None:
-    # The cache only saves time: JAX compiles again when it cannot read or write an entry.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
