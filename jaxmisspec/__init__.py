@@ -3,13 +3,14 @@
 from . import models, plot, theory
 from ._core.model import EKF, StateSpaceModel
 from ._core.ode import discretize
+from ._core.saving import load_state, save_state
 from ._core.simulation import Simulation, simulate
 from ._core.status import DataWarning, NumericalWarning, Status, StatusCode
 from ._correction.correct import correct
 from ._correction.correction import Correction
 from ._diagnosis.detect import detect
 from ._diagnosis.detection import Detection
-from ._diagnosis.monitoring import Alarm, Monitoring, MonitorState, monitor
+from ._diagnosis.monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
@@ -25,6 +26,7 @@ __all__ = [
     "Correction",
     "DataWarning",
     "Detection",
+    "Episode",
     "Filtered",
     "Forecast",
     "MonitorState",
@@ -41,11 +43,13 @@ __all__ = [
     "discretize",
     "filter",
     "forecast",
+    "load_state",
     "loss",
     "models",
     "monitor",
     "monte_carlo",
     "plot",
+    "save_state",
     "simulate",
     "smooth",
     "theory",

@@ -35,8 +35,11 @@ def _numbers_per_fit(design: Design) -> int:
     return design.steps * design.channels * (len(options.free) + 1) * (options.scoring.lags + 8)
 
 
-def sizes(design: Design, device: Any, chunk_size: int | None) -> tuple[int, int]:
-    """How many replications a device takes in a chunk, and how many of those run side by side."""
+def sizes(design: Design, device: Any, chunk_size: int | None, most: int | None = None) -> tuple[int, int]:
+    """How many replications a device takes in a chunk, and how many of those run side by side.
+
+    `most` is the device's share of the whole study. A CPU skips a chunk's spare places, and a GPU runs them.
+    """
     if device.platform == "cpu":
         # A wide `vmap` waits for its slowest fit and leaves the cache. A narrow one pays only where the
         # fits are so small that JAX 0.10's cost for each operation dominates.
@@ -46,6 +49,7 @@ def sizes(design: Design, device: Any, chunk_size: int | None) -> tuple[int, int
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
     room = memory // (8 * _numbers_per_fit(design) * design.truth.itemsize)
     size = chunk_size or min(_WIDEST, 2 ** int(math.log2(max(room, 1))))
+    size = min(size, most or size)
     return size, size
 
 
@@ -66,7 +70,9 @@ def _read_devices(devices: Any) -> list[Any]:
 
 
 class Engine:
-    def __init__(self, design: Design, start: Start, devices: Any, chunk_size: int | None) -> None:
+    def __init__(
+        self, design: Design, start: Start, devices: Any, chunk_size: int | None, replications: int
+    ) -> None:
         self.design, self.start, self.devices = design, start, _read_devices(devices)
         self.is_distributed = len({device.process_index for device in self.devices}) > 1
         self._device = next(d for d in self.devices if d.process_index == jax.process_index())
@@ -75,7 +81,8 @@ class Engine:
             chunk_size = checks.whole_number("chunk_size", chunk_size, 1)
             numbers = 4 * chunk_size * (len(design.truth) + 2)
             checks.fits_in_memory(f"chunk_size={chunk_size}", numbers, design.truth.dtype, "Lower it.")
-        self._size, self._width = sizes(design, self._device, chunk_size)
+        most = math.ceil(replications / len(self.devices))
+        self._size, self._width = sizes(design, self._device, chunk_size, most)
         is_alone = len(self.devices) == 1
         self._mesh = None if is_alone else Mesh(np.array(self.devices), ("devices",), (AxisType.Auto,))
         # XLA runs a loop on one core, so a single CPU device is fed from a thread for each.

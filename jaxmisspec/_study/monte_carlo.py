@@ -13,7 +13,7 @@ from tqdm import tqdm
 from .._core import checks
 from .._core.compiling import is_plain_call
 from .._core.model import StateSpaceModel
-from .._core.status import NumericalWarning, StatusCode, warn
+from .._core.status import DataWarning, NumericalWarning, StatusCode, warn
 from . import identity
 from .design import read_design
 from .engine import Engine
@@ -57,7 +57,7 @@ def monte_carlo(
         inputs: Inputs that all series share, as for `simulate`.
         chunk_size: How many replications a device runs between two saves. None suits the device.
         directory: Where to save each finished chunk. The same call then resumes the study, and one with more
-            replications extends it.
+            replications extends it. A `DataWarning` names damaged chunks, and a mix of estimators.
         missing: Booleans of shape (steps,) or (steps, m): True hides that value in every series.
         devices: The devices to share the work. None takes all, those of other processes too.
         progress: Whether to show a bar on standard error. None shows one on a terminal.
@@ -76,9 +76,9 @@ def monte_carlo(
     replications, entries = checks.whole_number("replications", replications, 1), len(design.truth)
     if replications > _MOST_REPLICATIONS:
         raise ValueError(f"replications must be at most {_MOST_REPLICATIONS:,}, not {replications:,}.")
-    numbers = replications * (3 * entries + 4)
+    numbers = replications * (3 * entries + 5)
     checks.fits_in_memory(f"The results of {replications:,} replications", numbers, float, "Ask for fewer.")
-    engine = Engine(design, start, devices, chunk_size)
+    engine = Engine(design, start, devices, chunk_size, replications)
     hosts = Hosts(engine.is_distributed)
     hosts.check_agreement(
         identity.settings_of(design)
@@ -97,6 +97,8 @@ def monte_carlo(
     study = Study(
         records, design.truth, design.layout, design.options.free, steps, design.options.scoring.objective
     )
+    if study.mixes_estimators:
+        warn(study._provenance(), DataWarning)
     for trouble in study._troubles():
         warn(trouble, NumericalWarning)
     return study

@@ -8,6 +8,9 @@ from jaxtyping import Float, Int
 
 from .replication import Outcome
 
+# Saved chunks hold this number. Raise it when a release changes a replication's fit or p-values.
+ESTIMATOR = 2
+
 
 class Records(NamedTuple):
     """One row for each replication. These are the arrays of a saved chunk: never rename one."""
@@ -19,17 +22,22 @@ class Records(NamedTuple):
     bad_row: Int[np.ndarray, " n"]
     detection_p_value: Float[np.ndarray, " n"]
     structure_p_value: Float[np.ndarray, " n"]
+    estimator: Int[np.ndarray, " n"]
 
     @classmethod
     def blank(cls, size: int, entries: int, dtype: Any) -> "Records":
         start, estimate, stderr = np.zeros((3, size, entries), dtype)
-        status, bad_row = np.zeros((2, size), np.int32)
-        return cls(start, estimate, stderr, status, bad_row, *np.zeros((2, size), dtype))
+        status, bad_row, estimator = np.zeros((3, size), np.int32)
+        detection, structure = np.zeros((2, size), dtype)
+        return cls(start, estimate, stderr, status, bad_row, detection, structure, estimator)
 
     @classmethod
     def of(cls, starts: Float[np.ndarray, "n entries"], outcome: Outcome) -> "Records":
         p_values = _p_value(*outcome.detection), _p_value(*outcome.structure)
-        return cls(starts, outcome.estimate, outcome.stderr, outcome.code, outcome.bad_row, *p_values)
+        made_by = np.full(len(starts), ESTIMATOR, np.int32)
+        return cls(
+            starts, outcome.estimate, outcome.stderr, outcome.code, outcome.bad_row, *p_values, made_by
+        )
 
     def put(self, span: range, rows: "Records") -> None:
         """Copy in the replications of `span`, as far as there is room."""

@@ -1,12 +1,10 @@
 """A study's directory: one manifest, and one file for each finished chunk. See docs/studies.md."""
 
 import contextlib
-import io
 import json
 import os
 import re
 import uuid
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,13 +14,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
+from .._core import archive, tables
+from .._core.status import DataWarning, warn
 from .identity import Description, differences
 from .records import Records
 
-_FORMAT, _VERSION = "jaxmisspec-study", 1
+_FORMAT, _VERSION, _READABLE = "jaxmisspec-study", 2, (1, 2)
 _MANIFEST, _LOCK = "study.json", "study.lock"
 _CHUNK = re.compile(r"chunk-(\d{10})-(\d{10})\.npz")
 _PARTIAL = "study.partial"
+_ARRAYS = {"id", *Records._fields}
+_MOST_NAMED = 5
 
 
 class Store:
@@ -33,7 +35,7 @@ class Store:
             raise TypeError(f"directory must be a path, not {directory!r}.")
         self._path, self._description = Path(directory).expanduser().absolute(), description
         self._lock = filelock.FileLock(self._path / _LOCK, timeout=0)
-        self._id: str | None = None
+        self._manifest: dict[str, Any] = {}
         self._damaged: list[Path] = []
 
     @contextlib.contextmanager
@@ -66,15 +68,16 @@ class Store:
         try:
             saved = json.loads(path.read_bytes())
             is_ours, version = saved["format"] == _FORMAT, saved["version"]
-            if is_ours and version == _VERSION:
-                found, self._id = differences(saved, self._description), saved["id"]
+            if is_ours and version in _READABLE:
+                found, self._manifest = differences(saved, self._description), saved
+                is_ours = isinstance(saved["id"], str)
         except (ValueError, KeyError, TypeError, AttributeError):
             is_ours = False
         if not is_ours:
             raise ValueError(f"{path} is damaged or is not a study's. Restore it, or use another directory.")
-        if version != _VERSION:
+        if version not in _READABLE:
             raise ValueError(
-                f"{path} has format version {version!r}, but this release reads {_VERSION}. Upgrade it."
+                f"{path} has format version {version!r}, but this release reads up to {_VERSION}. Upgrade it."
             )
         if found:
             raise ValueError(
@@ -83,14 +86,15 @@ class Store:
             )
 
     def _read_chunk(self, path: Path, size: int, like: Records) -> Records | None:
-        """None if the file is damaged. The archive's checksums cover every array."""
-        content = io.BytesIO(path.read_bytes())
-        try:
-            with np.load(content, allow_pickle=False) as archive:
-                owner, rows = str(archive["id"]), Records(*(archive[name] for name in Records._fields))
-        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, TypeError, OSError, RuntimeError):
+        """None if the file is damaged."""
+        content = path.read_bytes()
+        arrays = archive.unpack(content) or {}
+        if arrays.keys() == _ARRAYS - {"estimator"}:  # Version 1, which has only the zip's own checksums
+            arrays["estimator"] = np.ones(size, np.int32)
+        elif arrays.keys() != _ARRAYS or not archive.is_sealed(content):
             return None
-        if owner != self._id:
+        owner, rows = str(arrays.pop("id")), Records(**arrays)
+        if owner != self._manifest["id"]:
             raise ValueError(f"{path} belongs to another study. Move it out of the directory.")
         is_whole = all(part.shape == (size, *whole.shape[1:]) for part, whole in zip(rows, like, strict=True))
         return rows if is_whole else None
@@ -108,6 +112,15 @@ class Store:
                 else:
                     records.put(span, rows)
                     is_done[span.start : span.stop] = True
+        if self._damaged:
+            names = [path.name for path in self._damaged]
+            if len(names) > _MOST_NAMED:
+                names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED:,} more"]
+            warn(
+                f"The study in {self._path} has damaged chunks, which are computed again: "
+                f"{tables.listing(names)}.",
+                DataWarning,
+            )
 
     def claim(self) -> None:
         """Become the only writer. The system lifts the lock if this process dies."""
@@ -122,24 +135,20 @@ class Store:
         self._lock.release()
 
     def _write_atomically(self, name: str, content: bytes) -> None:
-        partial = self._path / _PARTIAL
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(self._path / name)
-        finally:
-            partial.unlink(missing_ok=True)
+        archive.write_atomically(self._path / name, content, self._path / _PARTIAL)
+
+    def _write_manifest(self) -> None:
+        head = {"format": _FORMAT, "version": _VERSION, "id": uuid.uuid4().hex, "jax": jax.__version__}
+        manifest = (self._manifest or head | self._description) | {"version": _VERSION}
+        self._write_atomically(_MANIFEST, (json.dumps(manifest, indent=1, allow_nan=False) + "\n").encode())
+        self._manifest = manifest
 
     def write(self, span: range, rows: Records) -> None:
         with self._explained("save"):
             # Not before the first chunk, so that a study that never ran does not hold the directory.
-            if self._id is None:
-                self._id = uuid.uuid4().hex
-                head = {"format": _FORMAT, "version": _VERSION, "id": self._id, "jax": jax.__version__}
-                manifest = json.dumps(head | self._description, indent=1, allow_nan=False) + "\n"
-                self._write_atomically(_MANIFEST, manifest.encode())
-            content = io.BytesIO()
-            np.savez(content, id=self._id, **rows._asdict())
-            self._write_atomically(f"chunk-{span.start:010d}-{span.stop:010d}.npz", content.getvalue())
+            # Not after it, or a release that knows only version 1 would take the chunk for one of its own.
+            if self._manifest.get("version") != _VERSION:
+                self._write_manifest()
+            # The estimator goes first: damage that cut it off the end would leave a chunk of version 1.
+            content = archive.pack({"estimator": rows.estimator, "id": self._manifest["id"]} | rows._asdict())
+            self._write_atomically(f"chunk-{span.start:010d}-{span.stop:010d}.npz", content)

@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from .._core import tables
 from .._core.labels import optional_import
 from .._core.parameters import Entries, Layout
 from .._core.status import Status, StatusCode
-from .records import Records
+from .records import ESTIMATOR, Records
 
 _LEVEL = 0.05
 _TRY_FLOAT64 = ' Rounding may be to blame: try float64, with jax.config.update("jax_enable_x64", True).'
@@ -114,6 +114,36 @@ class Study(eqx.Module):
         """The share of the converged fits that the structure test rejects, at the 5% level."""
         return float(_mean(_rejected(self.structure_p_values)))
 
+    @property
+    def estimators(self) -> Int[np.ndarray, " replications"]:
+        """Which version of the fit and the tests made each replication. A saved study keeps its own."""
+        return self._records.estimator
+
+    @property
+    def mixes_estimators(self) -> bool:
+        """Whether the replications come from several estimators, so that the figures pool them."""
+        return len(self._estimator_counts()) > 1
+
+    def _estimator_counts(self) -> dict[int, int]:
+        numbers, counts = np.unique(self.estimators, return_counts=True)
+        return dict(zip(numbers.tolist(), counts.tolist(), strict=True))
+
+    def _provenance(self) -> str:
+        """Empty if this release's estimator made every replication."""
+        counts = self._estimator_counts()
+        remedy = f"For this release's estimator {ESTIMATOR} alone, run the study in a new directory."
+        if len(counts) > 1:
+            shares = tables.listing([f"estimator {number} made {n:,}" for number, n in counts.items()])
+            return (
+                f"This study mixes estimators: of its replications, {shares}. Their fits and p-values "
+                f"differ, and the figures pool them. {remedy}"
+            )
+        (number,) = counts
+        if number == ESTIMATOR:
+            return ""
+        which = "An earlier" if number < ESTIMATOR else "A later"
+        return f"{which} estimator made this study (estimator {number}). Its numbers are as saved. {remedy}"
+
     def _statistics(self) -> dict[str, Float[np.ndarray, " entries"]]:
         errors = self._records.estimate[self.converged].astype(float) - self._truth
         stderr = self._records.stderr[self.converged]
@@ -175,6 +205,8 @@ class Study(eqx.Module):
             "replications": self.replications,
             "steps": self.steps,
             "objective": self.objective,
+            "estimators": {str(number): count for number, count in self._estimator_counts().items()},
+            "mixes_estimators": self.mixes_estimators,
             "failed": self.failed,
             "status": {code.name: count for code, count in self._status_counts().items()},
             "detection_rate": _number(self.detection_rate),
@@ -186,10 +218,15 @@ class Study(eqx.Module):
         }
 
     def to_frame(self, *, summary: bool = False) -> Any:
-        """A pandas frame with one row for each replication, or with `summary` for each free parameter."""
+        """A pandas frame with one row for each replication, or with `summary` for each free parameter.
+
+        Unless this release's estimator made them all, the summary counts each estimator's replications.
+        """
         pandas, records = optional_import("pandas", "pandas"), self._records
         if summary:
-            return pandas.DataFrame.from_dict(self._by_name(), orient="index")
+            counts = self._estimator_counts() if self._provenance() else {}
+            frame = pandas.DataFrame.from_dict(self._by_name(), orient="index")
+            return frame.assign(**{f"estimator_{number}": count for number, count in counts.items()})
         # Two levels, so that no parameter's name can clash with another column's.
         columns = {
             (title, name): getattr(records, title)[:, entry]
@@ -200,6 +237,7 @@ class Study(eqx.Module):
         columns["status", ""] = [StatusCode(code).name for code in records.status]
         columns["detection_p_value", ""] = records.detection_p_value
         columns["structure_p_value", ""] = records.structure_p_value
+        columns["estimator", ""] = records.estimator
         return pandas.DataFrame(columns).rename_axis("replication")
 
     def _troubles(self) -> list[str]:
@@ -241,6 +279,8 @@ class Study(eqx.Module):
         parts = [
             f'{self.replications:,} replications of {self.steps:,} rows, by the "{self.objective}" objective.'
         ]
+        if provenance := self._provenance():
+            parts.append(tables.paragraph(provenance))
         if self.failed < self.replications:
             styles = {"bias": ".2g", "mse": ".3g", "mse_stderr": ".2g", "coverage": ".1%"}
             rows = (

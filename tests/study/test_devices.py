@@ -73,6 +73,14 @@ def test_a_gpu_chunk_is_as_wide_as_its_memory_allows():
     assert size == width >= 1024 and 1 <= long_size < 64
 
 
+@pytest.mark.parametrize("chunk_size", [None, 64])
+def test_a_gpu_chunk_is_no_wider_than_the_study(monkeypatch, chunk_size):
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: None, process_index=0)
+    monkeypatch.setattr(engine, "_read_devices", lambda _: [gpu])
+    running = engine.Engine(design_of(500), None, None, chunk_size, 10)
+    assert running._width == 10 and list(running._spans(np.zeros(10, bool))) == [range(10)]
+
+
 def _chunk(design, y):
     starts = np.tile(design.truth, (1, 32, 1))
     return run_chunk(design, np.zeros((1, 32), np.uint32), starts, y[:1].astype(np.int32), 32, None)

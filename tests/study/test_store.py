@@ -51,14 +51,15 @@ def test_reopens_shortens_and_extends(run, study, saved, computed):
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data.replace(b"\x06@", b"\x07@", 1)],
+    [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data.replace(b"<f8", b"<f9", 1)],
     ids=["truncated", "empty", "one bit"],
 )
 def test_a_damaged_chunk_alone_is_recomputed(run, study, saved, computed, damage):
     chunk = sorted(saved.glob("chunk-*"))[1]
     chunk.write_bytes(damage(chunk.read_bytes()))
-    for _ in range(2):
+    with pytest.warns(jm.DataWarning, match=f"damaged.*{chunk.name}"):
         assert_head_of(study, run(40, directory=saved))
+    assert_head_of(study, run(40, directory=saved))
     assert sorted(computed) == list(range(*map(int, chunk.stem.split("-")[1:])))
 
 
@@ -121,7 +122,7 @@ def _scaled(p, x, u):
     [
         (lambda path: path.write_text(path.read_text()[:100]), "damaged"),
         (lambda path: path.write_text("[]"), "damaged"),
-        (lambda path: path.write_text(path.read_text().replace('"version": 1', '"version": 2')), "Upgrade"),
+        (lambda path: path.write_text(path.read_text().replace('"version": 2', '"version": 3')), "Upgrade"),
         (lambda path: path.write_text(path.read_text().replace('"id": "', '"id": "x')), "another study"),
         (Path.unlink, "has chunks but no study.json"),
     ],
@@ -164,9 +165,8 @@ def test_a_file_is_no_directory(run, tmp_path):
 def test_version_1_opens_and_extends(run, tmp_path, computed):
     """Never regenerate these files: users hold studies like them."""
     directory = shutil.copytree(VERSION_1, tmp_path / "study")
-    study = run(5, directory=directory, max_steps=200)
+    with pytest.warns(jm.DataWarning, match="mixes estimators"):
+        study = run(5, directory=directory, max_steps=200)
     assert sorted(computed) == [3, 4]
     with np.load(VERSION_1 / "chunk-0000000000-0000000003.npz") as chunk:
         np.testing.assert_array_equal(study.estimates["gamma"][:3], chunk["estimate"][:, 1])
-    # Replication i must still be the same series, or an extended study would mix two.
-    np.testing.assert_allclose(run(5).estimates["alpha"], study.estimates["alpha"], atol=1e-3)

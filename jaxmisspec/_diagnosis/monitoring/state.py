@@ -1,5 +1,6 @@
 """What a monitor keeps between calls, and the check that it is resumed as it was begun."""
 
+import dataclasses
 import hashlib
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt8
 
-from ..._core import linalg
+from ..._core import linalg, saving
 from ..._core.compiling import compiled
 from ..._core.parameters import Entries
 from ..._core.problem import Problem
@@ -18,6 +19,7 @@ from ..._core.system import System, linearize
 from ..._filtering import ekf
 from ..._filtering.update import Belief
 from .bank import Memory, Tuning
+from .evidence import Evidence
 
 # Saved states hold this number. Raise it when a leaf is added, moved or given another meaning.
 VERSION = 1
@@ -28,8 +30,8 @@ _REMEDY = "Pass the same as when it was made, or start again with state=None."
 class MonitorState(eqx.Module):
     """All that `monitor` needs to go on. Its size is fixed, and every leaf is an array.
 
-    Save it with `equinox.tree_serialise_leaves`. To load it, give `equinox.tree_deserialise_leaves` the state
-    of any call with the same model as `like`.
+    Save it with `save_state`, and load it with `load_state`. `equinox.tree_serialise_leaves` works too, with
+    no checksum: give `equinox.tree_deserialise_leaves` the state of any call with the same model as `like`.
 
     Attributes:
         version: The version of this format.
@@ -46,6 +48,13 @@ class MonitorState(eqx.Module):
 
     def __str__(self) -> str:
         return f"The state of a monitor after {int(self.rows):,} rows (format {int(self.version)})."
+
+
+saving.register(
+    "monitor",
+    MonitorState,
+    {"belief": Belief, "monitor.tuning": Tuning, "monitor.memory": Memory, "monitor.evidence": Evidence},
+)
 
 
 class Opening(NamedTuple):
@@ -115,6 +124,9 @@ def resume(state: Any, problem: Problem, settings: dict[str, Any]) -> MonitorSta
     differences = (state._settings != digest(settings)).any(axis=1)
     if differences.any():
         raise ValueError(f"state was made with {list(settings)[np.argmax(differences)]}. {_REMEDY}")
+    # A loaded state has the leaves of the inputs, but not a container of the user's own.
+    first_input = jax.tree.unflatten(jax.tree.structure(problem.inputs), jax.tree.leaves(state._first_input))
+    state = dataclasses.replace(state, _first_input=first_input)
     if not all(map(_agree, state._probe, open_model(problem, state._first_input).probe)):
         raise ValueError(f"state was made with another model: its functions or noises differ. {_REMEDY}")
     return state
