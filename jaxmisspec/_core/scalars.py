@@ -1,7 +1,7 @@
 """Runs a small loop on single numbers, so that under `vmap` each one is a long vector.
 
 XLA vectorises the last axis. In a batch of 2 × 2 matrices that axis has length 2, and most of the time goes
-into indexing. Split into entries, the same arithmetic runs along the batch, and known zeros drop out.
+into indexing. Split into entries, the same arithmetic runs along the batch, and known terms drop out.
 """
 
 import functools
@@ -53,7 +53,11 @@ def _add(a: Any, b: Any) -> Any:
 
 
 def _multiply(a: Any, b: Any) -> Any:
-    return a if _is(a, 0) or _is(b, 1) else b if _is(b, 0) or _is(a, 1) else a * b
+    # A known zero does not drop out: times NaN or infinity, it is NaN.
+    if isinstance(a, np.generic) and isinstance(b, np.generic):
+        with np.errstate(all="ignore"):
+            return np.multiply(a, b)  # type: ignore[call-overload]
+    return a if _is(b, 1) else b if _is(a, 1) else a * b
 
 
 def _apply_to_scalars(equation: Any, *operands: Any) -> Any:
@@ -61,7 +65,11 @@ def _apply_to_scalars(equation: Any, *operands: Any) -> Any:
     is_known = [isinstance(operand, np.generic) for operand in operands]
     if name == "select_n" and is_known[0]:
         return operands[1 + int(operands[0])]
-    if name == "convert_element_type" and all(is_known):
+    if (
+        name == "convert_element_type"
+        and all(is_known)
+        and np.can_cast(operands[0].dtype, dtype, "same_kind")
+    ):
         return operands[0].astype(dtype)
     if name in _ON_KNOWN and all(is_known):
         with np.errstate(all="ignore"):
@@ -84,17 +92,17 @@ def _dot(a: Entries, b: Entries, dimension_numbers: Any, **_: Any) -> Entries:
 
 def _broadcast(a: Entries, shape: Any, broadcast_dimensions: Any, **_: Any) -> Entries:
     new = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
-    return np.broadcast_to(np.expand_dims(a, new), shape)
+    return np.broadcast_to(np.expand_dims(a.transpose(np.argsort(broadcast_dimensions)), new), shape)
 
 
-def _slice(a: Entries, start_indices: Any, limit_indices: Any, strides: Any) -> Entries:
+def _slice(a: Entries, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> Entries:
     index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
     return a[index]
 
 
 _RULES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
     "dot_general": _dot,
     "iota": lambda dtype, shape, dimension, **_: _entries(np.indices(shape, dtype)[dimension].flat, shape),
     "jit": lambda *operands, jaxpr, **_: tracing.interpret(jaxpr, list(operands), _apply, _split),
@@ -104,12 +112,34 @@ _RULES: dict[str, Callable[..., Any]] = {
         new_sizes
     ),
     "slice": _slice,
-    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, dimensions: a.squeeze(dimensions),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "transpose": lambda a, permutation: a.transpose(permutation),
-    "unstack": lambda a, axis: [np.take(a, [i], axis).squeeze(axis) for i in range(a.shape[axis])],
+    "split": lambda a, sizes, axis, **_: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda a, dimensions, **_: a.squeeze(dimensions),
+    "stack": lambda *parts, axis, **_: np.stack(parts, axis),
+    "transpose": lambda a, permutation, **_: a.transpose(permutation),
+    "unstack": lambda a, axis, **_: [np.take(a, [i], axis).squeeze(axis) for i in range(a.shape[axis])],
 }
+# The parameters that the rules heed, or that cannot change a value. Any other must be unset.
+_PARAMETERS = {
+    "broadcast_in_dim": ("shape", "broadcast_dimensions"),
+    "concatenate": ("dimension",),
+    "convert_element_type": ("new_dtype", "weak_type"),
+    "dot_general": ("dimension_numbers", "precision", "preferred_element_type"),
+    "integer_pow": ("y",),
+    "iota": ("dtype", "shape", "dimension"),
+    "jit": (
+        "jaxpr", "name", "inline", "keep_unused", "donated_invars", "ctx_mesh", "compiler_options_kvs",
+        "in_shardings", "out_shardings", "in_layouts", "out_layouts",
+    ),
+    "reduce_and": ("axes",),
+    "reduce_sum": ("axes",),
+    "reshape": ("new_sizes", "dimensions"),
+    "slice": ("start_indices", "limit_indices", "strides"),
+    "split": ("sizes", "axis"),
+    "squeeze": ("dimensions",),
+    "stack": ("axis",),
+    "transpose": ("permutation",),
+    "unstack": ("axis",),
+}  # fmt: skip
 
 
 def _apply(equation: JaxprEqn, operands: list[Entries]) -> Any:
@@ -126,10 +156,13 @@ def _operations(jaxpr: Any) -> float:
         name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
         if (name not in _ELEMENTWISE and name not in _RULES) or any(aval.size == 0 for aval in avals):
             return np.inf
+        if not tracing.is_understood(equation, _PARAMETERS.get(name, ())):
+            return np.inf
         if name == "jit":
             total += _operations(equation.params["jaxpr"].jaxpr)
         elif name == "dot_general":
-            total += tracing.multiplications(equation) if len({a.dtype for a in avals}) == 1 else np.inf
+            is_plain = tracing.is_plain_product(equation) and len({aval.dtype for aval in avals}) == 1
+            total += tracing.multiplications(equation) if is_plain else np.inf
         elif name in _ELEMENTWISE:
             total += avals[-1].size
     return total

@@ -86,6 +86,20 @@ class System:
             return x
         return self._vector("constraint", self._call("constraint", x), self.states)
 
+    def constrained_change(self, x: State, change: State) -> State:
+        """How far `constrain(x + change)` lies from x. A projection moves the state, and a wrap does not."""
+        if self.model.constraint is None:
+            return change
+        free = x + change
+        jump = self.constrain(free) - free
+        # Along its own jump a projection is flat, while a wrap follows its argument. One side may hold the
+        # seam, so both are tried. These are differences, as a constraint need not have a derivative.
+        point, nudge = jax.lax.stop_gradient((free, jump * linalg.epsilon(x) ** (1 / 3)))
+        centre = self.constrain(point)
+        above, below = (self.constrain(point + side) - centre - side for side in (nudge, -nudge))
+        is_wrap = jnp.minimum(jnp.abs(above), jnp.abs(below)) < jnp.abs(nudge) / 16
+        return change + jnp.where(is_wrap, 0, jump)
+
     def residual(self, y: Float[Array, " channels"], predicted: Float[Array, " channels"]) -> Array:
         if self.model.residual is None:
             return y - predicted

@@ -1,7 +1,7 @@
 """Works on a function's traced form, to run the same arithmetic in a way that XLA compiles better."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .linalg import FUSED_PRODUCT_SIZE
+
+_PLAIN_TYPES = {
+    "bool",
+    "float32",
+    "float64",
+    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
+}
 
 
 class Lifted(NamedTuple):
@@ -59,6 +66,33 @@ def bind(equation: JaxprEqn, operands: Any) -> Any:
         return equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
 
 
+def _is_unset(parameter: Any) -> bool:
+    return parameter is None or (isinstance(parameter, jax.sharding.NamedSharding) and parameter.mesh.empty)
+
+
+def is_understood(equation: Any, known: Collection[str]) -> bool:
+    """Whether a rewriter that heeds the `known` parameters may replace the equation."""
+    types = [getattr(variable.aval, "dtype", None) for variable in (*equation.invars, *equation.outvars)]
+    return all(str(dtype) in _PLAIN_TYPES for dtype in types) and all(
+        name in known or _is_unset(value) for name, value in equation.params.items()
+    )
+
+
+def is_plain_product(equation: Any) -> bool:
+    """Whether a `dot_general` is a sum of products in one type, with no algorithm of its own."""
+    if not is_understood(equation, ("dimension_numbers", "precision", "preferred_element_type")):
+        return False
+    types = {str(variable.aval.dtype) for variable in (*equation.invars, *equation.outvars)}
+    precision = equation.params.get("precision")
+    levels = precision if isinstance(precision, tuple) else (precision,)
+    is_level = all(level is None or isinstance(level, jax.lax.Precision) for level in levels)
+    return (
+        is_level
+        and types != {"bool"}
+        and (len(types) == 1 or str(equation.outvars[0].aval.dtype) == "float64")
+    )
+
+
 def align_factors(xp: Any, a: Any, b: Any, dimension_numbers: Any) -> tuple[Any, Any, tuple[int, ...]]:
     """The operands of a `dot_general`, shaped so that it is their product summed over the axes returned."""
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
@@ -88,10 +122,14 @@ def _computed_once(wave: Array) -> Array:
 
 def _apply_tuned(equation: Any, operands: list[Any]) -> Any:
     name = equation.primitive.name
-    if name == "dot_general" and 0 < multiplications(equation) <= FUSED_PRODUCT_SIZE:
+    if (
+        name == "dot_general"
+        and is_plain_product(equation)
+        and 0 < multiplications(equation) <= FUSED_PRODUCT_SIZE
+    ):
         return _fused_product(equation, *operands)
     result = bind(equation, operands)
-    is_wave = name in ("sin", "cos") and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+    is_wave = name in ("sin", "cos") and is_understood(equation, ())
     return _computed_once(result) if is_wave else result
 
 

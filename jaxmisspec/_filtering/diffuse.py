@@ -23,6 +23,11 @@ def transform(slope: Float[Array, "rows states"], unknown: Unknown) -> Float[Arr
     return _without_rounding(linalg.matmul(slope, unknown), linalg.matmul(jnp.abs(slope), jnp.abs(unknown)))
 
 
+def column_seen(unknown: Unknown, h: Float[Array, " states"]) -> Bool[Array, " states"]:
+    """Marks the column that `observe` removes."""
+    return np.arange(len(h)) == jnp.argmax(jnp.abs(transform(h[None], unknown)[0]))
+
+
 def observe(
     unknown: Unknown, h: Float[Array, " states"]
 ) -> tuple[Bool[Array, ""], Float[Array, " states"], Float[Array, ""], Unknown]:
@@ -35,7 +40,7 @@ def observe(
     if len(h) == 1:
         return is_diffuse, gain, variance, jnp.where(is_diffuse, 0, unknown)
     # A Householder reflection gathers all that h sees into one column, which is then dropped.
-    is_pivot = np.arange(len(h)) == jnp.argmax(jnp.abs(loading))
+    is_pivot = column_seen(unknown, h)
     mirror = loading / jnp.sqrt(variance)
     mirror = mirror + jnp.where(is_pivot, jnp.where(mirror < 0, -1, 1), 0)
     change = linalg.outer(linalg.matvec(unknown, mirror), 2 * mirror / linalg.dot(mirror, mirror))

@@ -12,8 +12,9 @@ from .._core.compiling import compiled
 from .._core.labels import NO_LABELS, Labels, state_names
 from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, deliver, read_problem
-from .._core.status import Status, first_of
-from . import diffuse, ekf, passes
+from .._core.status import Status, StatusCode, first_of, status_if
+from . import ekf, passes
+from .factored import Factored
 from .update import Belief
 
 
@@ -58,7 +59,7 @@ class Filtered(eqx.Module):
     standardized: Float[Array, "rows channels"]
     log_likelihood: Float[Array, ""]
     status: Status
-    _prior: Belief
+    _prior: Belief | Factored
     _slopes: Float[Array, "rows channels states"]
     _noise: Float[Array, "rows channels"] | Float[Array, "rows channels channels"]
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
@@ -68,7 +69,7 @@ class Filtered(eqx.Module):
         """The covariance of the state given the earlier rows only."""
         if self._prior.unknown is None:
             return self._prior.cov
-        return _over_rows(lambda belief: diffuse.total_cov(belief.cov, belief.unknown), self._prior)
+        return _over_rows(ekf.state_cov, self._prior)
 
     @property
     def innovation_covs(self) -> Float[Array, "rows channels channels"]:
@@ -96,7 +97,7 @@ class Filtered(eqx.Module):
         )
 
 
-def _over_rows(function: Any, prior: Belief, *rest: Array) -> Array:
+def _over_rows(function: Any, prior: Belief | Factored, *rest: Array) -> Array:
     for _ in prior.mean.shape[:-1]:
         function = jax.vmap(function)
     return function(prior, *rest)
@@ -141,19 +142,25 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
         residuals = (step.innovation, step.interpolation, step.standardized)
         return (
             step.updated.mean,
-            diffuse.total_cov(step.updated.cov, step.updated.unknown),
-            step.predicted,
+            ekf.state_cov(step.posterior),
+            step.prior,
             [jnp.where(step.observed, residual, jnp.nan) for residual in residuals],
             step.log_likelihood,
             step.slope,
             step.noise,
             step.surprise.variance,
+            step.is_imprecise,
         )
 
-    (means, covs, prior, residuals, terms, slopes, noise, variances), status = passes.scan(
+    (means, covs, prior, residuals, terms, slopes, noise, variances, is_imprecise), status = passes.scan(
         system, problem, keep
     )
-    status = first_of(problem.status(), status, ekf.status_of_precision(problem.y, variances))
+    status = first_of(
+        problem.status(),
+        status,
+        ekf.status_of_precision(problem.y, variances),
+        status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
+    )
     log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
     v, zeta, standardized = residuals

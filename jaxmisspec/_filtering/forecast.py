@@ -15,9 +15,8 @@ from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, deliver, read_problem
 from .._core.status import Status, StatusCode, first_of, status_of_rows
 from .._core.system import linearize
-from . import diffuse, ekf
+from . import ekf
 from .filter import state_columns
-from .update import Belief
 
 _ROWS_SHOWN = 10
 
@@ -100,14 +99,14 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     checks.fits_in_memory(f"A forecast of {steps:,} steps", size, system.dtype, "Ask for fewer steps.")
     last, _, status = ekf.scan_to_end(system, problem, lambda step: None)
 
-    def advance(belief: Belief, u: PyTree) -> tuple[Belief, tuple[Any, ...]]:
+    def advance(belief: ekf.Carried, u: PyTree) -> tuple[ekf.Carried, tuple[Any, ...]]:
         belief, is_valid = ekf.predict(system, belief, u, False)
         value, slope = linearize(system.observation, belief.mean, u)
         cov = ekf.observation_cov(belief, slope, system.observation_cov(belief.mean, u))
         is_valid &= (
             jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()
         )
-        return belief, (belief.mean, diffuse.total_cov(belief.cov, belief.unknown), value, cov, is_valid)
+        return belief, (belief.mean, ekf.state_cov(belief), value, cov, is_valid)
 
     means, covs, y_means, y_covs, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
     ahead = status_of_rows(jnp.pad(~is_valid, (len(problem.y), 0)), StatusCode.NOT_FINITE)

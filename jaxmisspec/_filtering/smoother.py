@@ -12,9 +12,9 @@ from .._core.compiling import compiled
 from .._core.labels import NO_LABELS, Labels
 from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, deliver, read_problem
-from .._core.status import Status, StatusCode, first_of, status_of_rows
+from .._core.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._core.system import linearize
-from . import diffuse, passes
+from . import diffuse, ekf, factored, passes
 from .filter import check_room_for_states, state_columns, state_summary
 from .update import Belief, update_by_channel
 
@@ -53,32 +53,46 @@ def smooth(
 def _smooth(problem: Problem) -> Smoothed:
     system = problem.system()
     check_room_for_states(problem, system.states)
-    filtered, status = passes.scan(system, problem, lambda step: step.updated)
 
-    def step_back(later: Belief, row: tuple[Belief, PyTree]) -> tuple[Belief, Belief]:
-        belief, next_input = row
-        predicted, slope = linearize(system.transition, belief.mean, next_input)
+    def keep(step: ekf.Step) -> tuple[Any, Array, Array]:
+        return step.posterior, system.constrained_change(step.prior.mean, step.change), step.is_imprecise
+
+    (filtered, changes, is_imprecise), status = passes.scan(system, problem, keep)
+
+    # The smoothed state's distance from its prediction is summed from changes. As a difference of two
+    # states, it would be off by a period wherever one of them has wrapped.
+    def step_back(carry: tuple[Belief, Array], row: tuple[Any, Array, PyTree]) -> tuple[Any, Belief]:
+        (later, distance), (belief, change, next_input) = carry, row
+        slope = linearize(system.transition, belief.mean, next_input)[1]
+        update: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
         noise = system.transition_cov(belief.mean, next_input)
 
         # The next state is an observation of this one. The filter's own update then gives the smoother's
         # gain with no inverse, so singular and diffuse covariances need nothing new.
         def condition(surprise: Array) -> tuple[Array, Belief]:
-            given, _ = update_by_channel(belief, surprise, slope, noise, skip_known=True)
-            return given.mean, given
+            given, _ = update(belief, surprise, slope, noise, skip_known=True)
+            return given.mean, factored.fold(given)
 
-        gain, given = jax.jacfwd(condition, has_aux=True)(later.mean - predicted)
+        gain, given = jax.jacfwd(condition, has_aux=True)(distance)
         cov = linalg.symmetrize(given.cov + linalg.congruence(gain, later.cov))
         unknown = None if later.unknown is None else given.unknown + diffuse.transform(gain, later.unknown)
         smoothed = Belief(system.constrain(belief.mean + given.mean), cov, unknown)
-        return smoothed, smoothed
+        return (smoothed, change + system.constrained_change(belief.mean, given.mean)), smoothed
 
-    last = jax.tree.map(lambda rows: rows[-1], filtered)
+    last = factored.fold(jax.tree.map(lambda rows: rows[-1], filtered))
     rows = (
-        jax.tree.map(lambda rows: rows[:-1], filtered),
+        *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
         jax.tree.map(lambda rows: rows[1:], problem.inputs),
     )
-    earlier = fusion.as_one_kernel(lambda: jax.lax.scan(step_back, last, rows, reverse=True)[1])
+    earlier = fusion.as_one_kernel(
+        lambda: jax.lax.scan(step_back, (last, changes[-1]), rows, reverse=True)[1]
+    )
     means, covs, unknown = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
     is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))
-    status = first_of(problem.status(), status, status_of_rows(is_bad, StatusCode.NOT_FINITE))
+    status = first_of(
+        problem.status(),
+        status,
+        status_of_rows(is_bad, StatusCode.NOT_FINITE),
+        status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
+    )
     return Smoothed(means, jax.vmap(diffuse.total_cov)(linalg.symmetrize(covs), unknown), status)

@@ -20,6 +20,8 @@ from .update import Belief, update
 
 _BLOCK = 32
 _SETTLED_ROUNDINGS = 64
+# An error in the covariance must halve within 2⁸ rows.
+_DOUBLINGS = 8
 
 
 class _Memory(NamedTuple):
@@ -55,10 +57,18 @@ def _one_unless_differentiated(cov: Array) -> Array:
 _one_unless_differentiated.defjvp(lambda covs, _: (jnp.zeros((), covs[0].dtype),) * 2)
 
 
-def _remember(belief: Belief, step: ekf.Step) -> _Memory:
-    """What a step from `belief` does to any innovation, and whether it leaves the covariance as it was."""
+def _forgets(closed_loop: Float[Array, "n n"], sds: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether errors in the covariance die fast. If not, a tiny change may go on for ever."""
+    scaled = linalg.divide(closed_loop * sds[None], sds[:, None], sds[:, None] > 0)
+    power = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, power: linalg.matmul(power, power), scaled)
+    return jnp.sum(power**2) < 0.5
+
+
+def _remember(system: System, block_ago: Belief, belief: Belief, step: ekf.Step) -> _Memory:
+    """What a step from `belief` does to any innovation, and whether the covariance is at its fixed point."""
     may_settle = _one_unless_differentiated(step.updated.cov) > 0
-    belief, step = jax.lax.stop_gradient((belief, step))
+    transition = linearize(system.transition, system.initial_mean, system.first_input)[1]
+    block_ago, belief, step, transition = jax.lax.stop_gradient((block_ago, belief, step, transition))
 
     def respond(innovation: Array) -> tuple[Array, Array]:
         change, surprise = update(step.predicted, innovation, step.slope, step.noise, step.observed)
@@ -66,9 +76,18 @@ def _remember(belief: Belief, step: ekf.Step) -> _Memory:
 
     sds = jnp.sqrt(linalg.diagonal(belief.cov))
     slack = _SETTLED_ROUNDINGS * linalg.epsilon(sds) * linalg.outer(sds, sds)
-    is_settled = may_settle & step.is_sound & jnp.all(jnp.abs(step.updated.cov - belief.cov) <= slack)
     gain, whitener = jax.jacfwd(respond)(step.innovation)
-    return _Memory(step, gain, whitener, is_settled)
+    drift = jnp.maximum(jnp.abs(step.updated.cov - belief.cov), jnp.abs(belief.cov - block_ago.cov))
+    slope = jnp.where(step.observed[:, None], step.slope, 0)
+    is_settled = jax.lax.cond(
+        jnp.all(drift <= slack),
+        lambda: (
+            jnp.all(drift == 0)
+            | _forgets(transition - linalg.matmul(gain, linalg.matmul(slope, transition)), sds)
+        ),
+        lambda: False,
+    )
+    return _Memory(step, gain, whitener, may_settle & step.is_sound & is_settled)
 
 
 def _reuse(system: System, memory: _Memory, mean: Array, y: ekf.Channels, u: PyTree) -> ekf.Step:
@@ -78,8 +97,9 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: ekf.Channels, u: PyT
     change = linalg.matvec(memory.gain, innovation)
     mean = system.constrain(predicted + change)
     return old._replace(
-        predicted=old.predicted._replace(mean=predicted),
-        updated=old.updated._replace(mean=mean),
+        prior=old.prior._replace(mean=predicted),
+        posterior=old.posterior._replace(mean=mean),
+        change=change,
         innovation=innovation,
         interpolation=ekf.interpolation(innovation, old.slope, change, old.noise, old.observed),
         surprise=old.surprise._replace(error=linalg.matvec(memory.whitener, innovation)),
@@ -100,8 +120,9 @@ def scan(
             step = in_full(belief, row)
             return step.updated, (keep(step), step.is_sound)
 
-        belief, kept = jax.lax.scan(advance, belief, block)
-        return (belief, _remember(belief, in_full(belief, jax.tree.map(lambda rows: rows[-1], block)))), kept
+        last, kept = jax.lax.scan(advance, belief, block)
+        step = in_full(last, jax.tree.map(lambda rows: rows[-1], block))
+        return (last, _remember(system, belief, last, step)), kept
 
     def coast(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(mean: Array, row: Any) -> tuple[Array, Any]:
@@ -120,7 +141,9 @@ def scan(
         padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
         return padded.reshape(-1, _BLOCK, *rows.shape[1:])
 
-    shapes = jax.eval_shape(lambda: _remember(first, in_full(first, (problem.y[0], system.first_input))))
+    shapes = jax.eval_shape(
+        lambda: _remember(system, first, first, in_full(first, (problem.y[0], system.first_input)))
+    )
     blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs))
     _, outputs = jax.lax.scan(take_block, (first, jax.tree.map(jnp.zeros_like, shapes)), blocks)
     return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)

@@ -40,17 +40,59 @@ def update(
 ) -> tuple[Belief, Surprise]:
     """The posterior, whose mean is the *change* in the mean. A missing channel has error 0, variance 1."""
     channels, states = slope.shape
-    innovation, slope = jnp.where(observed, innovation, 0), jnp.where(observed[:, None], slope, 0)
+    innovation, slope, noise = without_missing(innovation, slope, noise, observed)
     if noise.ndim == 1:
-        noise = jnp.where(observed, noise, 1)
         # A joint update is cubic in the channels, and this one is linear.
         is_large = states > MOST_FUSED_STATES and 1 < channels <= 2 * states
     else:
-        noise = jnp.where(observed[:, None] & observed[None], noise, np.eye(channels, dtype=noise.dtype))
         is_large = states > MOST_FUSED_STATES or channels > _MOST_FUSED_DENSE_CHANNELS
     if is_large and prior.unknown is None:
         return _update_jointly(prior, innovation, slope, noise)
     return update_by_channel(prior, innovation, slope, noise)
+
+
+def without_missing(
+    innovation: Float[Array, " channels"],
+    slope: Float[Array, "channels states"],
+    noise: Covariance,
+    observed: Bool[Array, " channels"],
+) -> tuple[Array, Array, Covariance]:
+    """Each missing channel as a reading of unit noise alone."""
+    if noise.ndim == 1:
+        noise = jnp.where(observed, noise, 1)
+    else:
+        noise = jnp.where(observed[:, None] & observed[None], noise, np.eye(len(noise), dtype=noise.dtype))
+    return jnp.where(observed, innovation, 0), jnp.where(observed[:, None], slope, 0), noise
+
+
+def independent_channels(
+    innovation: Float[Array, " channels"], slope: Float[Array, "channels states"], noise: Covariance
+) -> tuple[Array, Array, Float[Array, " channels"]]:
+    if noise.ndim == 1:
+        return innovation, slope, noise
+    # The transform is unit triangular, so each channel's error given the earlier ones is unchanged.
+    noise, both = linalg.eliminate(noise, jnp.concatenate([innovation[:, None], slope], axis=1))
+    return both[:, 0], both[:, 1:], noise
+
+
+def rounding_of_variance(cov: Float[Array, "n n"], h: Float[Array, " n"], r: Array) -> Float[Array, ""]:
+    return 16 * linalg.epsilon(cov) * (dot(jnp.abs(h), matvec(jnp.abs(cov), jnp.abs(h))) + r)
+
+
+def joseph(
+    cov: Float[Array, "n n"], gain: Float[Array, " n"], h: Float[Array, " n"], r: Array
+) -> Float[Array, "n n"]:
+    """One channel's update in Joseph's form, which holds for any gain and survives a wide prior."""
+    if len(h) > MOST_FUSED_STATES:
+        return _joseph_by_rank_one(cov, gain, h, r)
+    kept = np.eye(len(h), dtype=h.dtype) - outer(gain, h)
+    return linalg.symmetrize(linalg.congruence(kept, cov) + r * outer(gain, gain))
+
+
+def _joseph_by_rank_one(cov: Array, gain: Array, h: Array, r: Array) -> Array:
+    """Quadratic in the states. It never forms I - gain hᵀ, which is huge if regressors are collinear."""
+    cov = cov - outer(gain, matvec(cov, h))
+    return linalg.symmetrize(cov - outer(matvec(cov, h) - r * gain, gain))
 
 
 def update_by_channel(
@@ -61,20 +103,13 @@ def update_by_channel(
     skip_known: bool = False,
 ) -> tuple[Belief, Surprise]:
     """One scalar update after another. `skip_known` passes over channels that have no variance left."""
-    if noise.ndim == 2:
-        # The transform is unit triangular, so each channel's error given the earlier ones is unchanged.
-        noise, both = linalg.eliminate(noise, jnp.concatenate([innovation[:, None], slope], axis=1))
-        innovation, slope = both[:, 0], both[:, 1:]
 
     def absorb(belief: Belief, channel: tuple[Array, Array, Array]) -> tuple[Belief, Surprise]:
         (shift, cov, unknown), (v, h, r) = belief, channel
         error, spread = v - dot(h, shift), matvec(cov, h)
         variance = dot(h, spread) + r
         if skip_known:
-            rounding = (
-                16 * linalg.epsilon(cov) * (dot(jnp.abs(h), matvec(jnp.abs(prior.cov), jnp.abs(h))) + r)
-            )
-            gain = divide(spread, variance, variance > rounding)
+            gain = divide(spread, variance, variance > rounding_of_variance(prior.cov, h, r))
         else:
             gain = spread / (variance if unknown is None else jnp.where(variance == 0, 1, variance))
         is_diffuse = None
@@ -84,18 +119,14 @@ def update_by_channel(
             variance = jnp.where(is_diffuse, diffuse_variance, variance)
         if len(h) == 1 and unknown is None and not skip_known:
             cov = cov * (r / variance)
-        elif len(h) <= MOST_FUSED_STATES:
-            # Joseph's form holds for any gain, and survives a wide prior.
-            kept = np.eye(len(h), dtype=h.dtype) - outer(gain, h)
-            cov = linalg.symmetrize(linalg.congruence(kept, cov) + r * outer(gain, gain))
+        elif len(h) > 1 and unknown is not None:
+            cov = _joseph_by_rank_one(cov, gain, h, r)
         else:
-            # The same in rank-one steps, which are quadratic in the states.
-            cov = cov - outer(gain, spread)
-            cov = linalg.symmetrize(cov - outer(matvec(cov, h) - r * gain, gain))
+            cov = joseph(cov, gain, h, r)
         return Belief(shift + gain * error, cov, unknown), Surprise(error, variance, is_diffuse)
 
     start = prior._replace(mean=jnp.zeros_like(prior.mean))
-    return linalg.short_scan(absorb, start, (innovation, slope, noise))
+    return linalg.short_scan(absorb, start, independent_channels(innovation, slope, noise))
 
 
 def _update_jointly(

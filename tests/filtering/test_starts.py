@@ -83,3 +83,40 @@ def test_smoother_has_right_gradients_through_a_diffuse_start(flows):
 
     difference = (last_but_one(1 + 1e-5) - last_but_one(1 - 1e-5)) / 2e-5
     assert jax.grad(last_but_one)(1.0) == pytest.approx(float(difference), rel=1e-6)
+
+
+REGRESSION = jm.StateSpaceModel(
+    lambda p, x, u: x, lambda p, x, u: x[0] + x[1] * u, 0.0, lambda p, x, u: p["r"], [0.0, 0.0], "diffuse"
+)
+
+
+@pytest.mark.parametrize(("level", "step"), [(3e5, 1), (1e6, 1), (2020, 1 / 365), (1e9, 1), (1e-6, 1e-12)])
+def test_diffuse_regression_on_a_large_regressor_is_least_squares(level, step):
+    u, y = level + step * np.arange(5.0), np.array([1.0, 3.0, 2.0, 5.0, 4.0])
+    centred = u - u.mean()
+    variance = 1 / (centred @ centred)
+    slope = variance * centred @ (y - y.mean())
+    mean = [y.mean() - slope * u.mean(), slope]
+    cov = variance * np.outer([-u.mean(), 1], [-u.mean(), 1]) + np.diag([1 / len(y), 0])
+    filtered, smoothed = (function(REGRESSION, {"r": 1.0}, y, u) for function in (jm.filter, jm.smooth))
+    assert filtered.status.code == smoothed.status.code == jm.StatusCode.OK
+    assert_allclose([filtered.means[-1], *smoothed.means], [mean] * 6, rtol=1e-6)
+    assert_allclose([filtered.covs[-1], *smoothed.covs], [cov] * 6, rtol=1e-6)
+    squares = np.sum((y - y.mean() - slope * centred) ** 2)
+    expected = -(squares + np.log(len(y) / variance) + len(y) * np.log(2 * np.pi)) / 2
+    assert filtered.log_likelihood == pytest.approx(expected, abs=1e-5)
+    assert filtered.innovation_covs[2, 0, 0] == pytest.approx(6, rel=1e-6)
+
+
+def test_a_regressor_too_large_for_the_type_is_flagged():
+    u, y = np.float32(3e5 + np.arange(20)), np.ones(20, np.float32)
+    for function in (jm.filter, jm.smooth):
+        with pytest.warns(jm.NumericalWarning, match="Rounding"):
+            function(REGRESSION, {"r": np.float32(1)}, y, u)
+
+
+def test_diffuse_start_has_a_derivative_in_a_noise_of_zero(flows):
+    def loss(noise):
+        return jm.loss(TREND, {**PLAIN, "noise": noise}, flows, objective="likelihood")
+
+    assert jax.grad(loss)(0.0) == pytest.approx(float(loss(1e-8) - loss(0.0)) / 1e-8, rel=1e-5)

@@ -8,8 +8,13 @@ from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
 from benchmarks.accuracy import linear_case, statsmodels_gaps
+from tests.reference import identity
 
 ROWS = 500
+
+
+def _through_design(p, x, u):
+    return p @ x
 
 
 def case():
@@ -49,3 +54,20 @@ def test_failure_in_a_settled_block_names_its_row():
     model = dataclasses.replace(model, transition=lambda p, x, u: p["A"] @ x + jnp.log(u))
     with pytest.warns(jm.NumericalWarning, match="step 333"):
         jm.filter(model, params, y, np.where(np.arange(ROWS) == 333, -1.0, 1.0))
+
+
+@pytest.mark.parametrize("mixing", [0.0, 0.3])
+def test_slow_convergence_is_neither_taken_as_settled_nor_spoilt_by_rounding(mixing):
+    design, rows, noise = np.eye(9) + mixing * np.tri(9, k=-1), 100_000, 2e5
+    model = jm.StateSpaceModel(identity, _through_design, 0.0, noise, np.zeros(9), 1.0)
+    result = jm.filter(model, np.float32(design), np.zeros((rows, 9), np.float32))
+    assert result.status.code == jm.StatusCode.OK
+    # With no mixing, each variance is 2/3.
+    assert_allclose(result.covs[-1], np.linalg.inv(np.eye(9) + design.T @ design * rows / noise), atol=5e-4)
+
+
+def test_a_variance_that_creeps_up_unseen_is_followed():
+    noise = np.array([1.0] * 8 + [2.0**-23])
+    model = jm.StateSpaceModel(identity, lambda p, x, u: x[:8], noise, 1.0, np.zeros(9), 1.0)
+    variance = jm.filter(model, {}, np.zeros((5000, 8), np.float32)).covs[-1, 8, 8]
+    assert variance - 1 == pytest.approx(5000 * noise[8], rel=0.01)

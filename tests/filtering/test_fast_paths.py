@@ -1,0 +1,129 @@
+"""Every fast path against the naive filter, on drawn models and gaps, with proof that it was taken.
+
+A case draws its sizes once, so it compiles once, and then draws many values.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxmisspec as jm
+from jaxmisspec._core import scalars, tracing
+from jaxmisspec._filtering import batched, steady, update
+from tests.reference import naive_filter
+
+DRAWS = 6
+# The ranges of states, channels and batch width, then the rows, and whether the model is linear.
+PATHS = {
+    "settled gain": ((9, 12), (2, 6), None, 330, True),
+    "scalar split": ((2, 3), (1, 2), (64, 80), 20, False),
+    "shared covariances": ((1, 10), (1, 3), (2, 40), 20, True),
+    "joint update": ((9, 12), (2, 6), None, 20, False),
+    "fused products": ((2, 8), (1, 4), None, 20, False),
+}
+SPIED = {
+    "settled gain": (steady, "_reuse"),
+    "scalar split": (scalars, "scan"),
+    "joint update": (update, "_update_jointly"),
+    "fused products": (tracing, "_fused_product"),
+}
+
+
+def _functions(xp, is_linear):
+    def bend(x):
+        return x if is_linear else x + 0.3 * xp.sin(x)
+
+    return (
+        lambda p, x, u: p["A"] @ bend(x) + u,
+        lambda p, x, u: bend(p["H"] @ x),
+        lambda p, x, u: p["Q"],
+        lambda p, x, u: p["R"],
+    )
+
+
+def _draw_params(rng, states, channels, is_correlated):
+    def covariance(size):
+        factor = rng.normal(size=(size, size))
+        return factor @ factor.T / size + 0.2 * np.eye(size)
+
+    return {
+        "A": rng.uniform(0.3, 0.7) * np.linalg.qr(rng.normal(size=(states, states)))[0],
+        "H": rng.normal(size=(channels, states)) / np.sqrt(states),
+        "Q": covariance(states),
+        "R": covariance(channels) if is_correlated else rng.uniform(0.2, 1, channels),
+        "mean": rng.normal(size=states),
+        "cov": covariance(states),
+    }
+
+
+def _draw_series(rng, shape, has_gaps):
+    y = rng.normal(size=shape)
+    if has_gaps:
+        for series in y:
+            first, second, third = rng.integers(0, shape[1] // 2, 3)
+            series[first : first + 3] = np.nan
+            series[second:, rng.integers(shape[2])][: rng.choice([5, shape[1]])] = np.nan
+            series[third : third + 8][rng.random((8, shape[2])) < 0.4] = np.nan
+    return y
+
+
+def _watch(path, monkeypatch):
+    """A list that grows whenever the path's code runs, and not when it is only traced."""
+    runs = []
+
+    def counted(function):
+        def call(*arguments):
+            jax.debug.callback(lambda: runs.append(path))
+            return function(*arguments)
+
+        return call
+
+    if path in SPIED:
+        module, name = SPIED[path]
+        monkeypatch.setattr(module, name, counted(getattr(module, name)))
+        return runs
+    cond = jax.lax.cond
+
+    def watched_cond(has_gaps, separate, shared, *operands):
+        if shared.__module__ == batched.__name__:
+            loop = next(e for e in jax.make_jaxpr(shared)().eqns if e.primitive.name == "scan")
+            mean, cov = (variable.aval for variable in loop.outvars[:2])
+            assert (mean.ndim, cov.ndim) == (2, 2), "Only the means may have an axis for the batch."
+            shared = counted(shared)
+        return cond(has_gaps, separate, shared, *operands)
+
+    monkeypatch.setattr(jax.lax, "cond", watched_cond)
+    return runs
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("path", PATHS)
+def test_a_fast_path_is_taken_and_equals_the_naive_filter(path, dtype, monkeypatch):
+    rng = np.random.default_rng([list(PATHS).index(path), np.dtype(dtype).itemsize])
+    *ranges, rows, is_linear = PATHS[path]
+    states, channels, width = (span and rng.integers(*span, endpoint=True) for span in ranges)
+    is_correlated, runs = rng.random() < 0.5, _watch(path, monkeypatch)
+    model = jm.StateSpaceModel(*_functions(jnp, is_linear), lambda p: p["mean"], lambda p: p["cov"])
+    each = jax.jit(jax.vmap(lambda p, y, inputs: jm.filter(model, p, y, inputs), (None, 0, None)))
+    tolerance = 1e-7 if dtype == np.float64 else 2e-4
+
+    for draw in range(DRAWS):
+        p, has_gaps = _draw_params(rng, states, channels, is_correlated), draw % 3 > 0
+        y, inputs = _draw_series(rng, (width or 1, rows, channels), has_gaps), rng.normal(size=rows)
+        index = rng.integers(len(y))
+        typed_p, typed_y, typed_inputs = jax.tree.map(lambda array: array.astype(dtype), (p, y, inputs))
+        runs.clear()
+        if width:
+            ours = jax.tree.map(lambda batch, i=index: batch[i], each(typed_p, typed_y, typed_inputs))
+        else:
+            ours = jm.filter(model, typed_p, typed_y[0], typed_inputs)
+        assert ours.status.code == jm.StatusCode.OK and ours.means.dtype == dtype
+        jax.effects_barrier()
+        assert bool(runs) == (path != "shared covariances" or not has_gaps)
+
+        dense = {**p, "R": p["R"] if is_correlated else np.diag(p["R"])}
+        functions = (jax.tree_util.Partial(f, dense) for f in _functions(np, is_linear))
+        for name, expected in naive_filter(*functions, p["mean"], p["cov"], y[index], inputs).items():
+            assert_allclose(getattr(ours, name), expected, rtol=tolerance, atol=tolerance, err_msg=name)
