@@ -27,8 +27,12 @@ class Coordinates:
             values.dtype
         )
         self._size = jnp.where(self.given == 0, 1, jnp.abs(self.given))
-        share = (self.given - self._anchor) / self._span
-        self.start = self._choose(jnp.log(share) - jnp.log1p(-share), jnp.log(share), self.given / self._size)
+        self.start = self.point_of(values)
+
+    def point_of(self, values: Float[Array, " entries"]) -> Vector:
+        own = values[np.array(self.free, int)]
+        share = (own - self._anchor) / self._span
+        return self._choose(jnp.log(share) - jnp.log1p(-share), jnp.log(share), own / self._size)
 
     def _choose(self, boxed: Any, one_sided: Any, unbounded: Any) -> Array:
         return jnp.where(self.is_boxed, boxed, jnp.where(self.is_unbounded, unbounded, one_sided))

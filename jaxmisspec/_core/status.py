@@ -75,7 +75,7 @@ _MESSAGES = {
     ),
     StatusCode.NO_MINIMUM: (
         "No minimum was found: the objective keeps falling as a parameter runs to its bound or grows without "
-        'limit. Use objective="whiteness" or "likelihood", or give that parameter a `prior_sd`.'
+        "limit. Try another start, give that parameter a `prior_sd`, or freeze it."
     ),
     StatusCode.NOT_FINITE: (
         "The model failed{where}: a value or derivative was not finite, or a variance was negative, or an "

@@ -12,7 +12,7 @@ from .._core import fusion, linalg
 from .._core.coordinates import Coordinates, Vector
 from .._core.status import Status, StatusCode, first_of, status_if
 from .._residuals.objectives import Quadratic
-from .gauss_newton import Matrix, Scalar, gauss_newton, is_no_worse, newton_step, select
+from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step, select
 from .safeguard import safeguarded
 from .secant import Secant
 
@@ -22,10 +22,10 @@ _RUNAWAY_E_FOLDS = 50.0
 class Minimum(NamedTuple):
     point: Vector
     value: Scalar
-    learned_curvature: Matrix  # NaN unless Gauss-Newton's own proved to be wrong
     at_bound: Bool[Array, " free"]
     steps: Array
     status: Status
+    has_strayed: Bool[Array, ""]  # Whether the objective's anchor contradicts it
 
 
 class _Loop(NamedTuple):
@@ -36,6 +36,7 @@ class _Loop(NamedTuple):
     distance: Scalar
     optimizer: optax.OptState
     steps: Array
+    anchor_at_start: Scalar
     still: Array  # Consecutive steps that went nowhere
 
 
@@ -48,6 +49,13 @@ def _squared_distance(coordinates: Coordinates, point: Vector, local: Quadratic)
     """From the minimum of the local model, in standard errors, where that minimum respects the bounds."""
     least = jnp.where(coordinates.heads_for_bound(point, local.gradient), jnp.abs(local.gradient), 0)
     return -linalg.dot(local.gradient, newton_step(local.gradient, local.curvature, least)) / (2 * local.unit)
+
+
+def _has_strayed(coordinates: Coordinates, loop: _Loop) -> Bool[Array, ""]:
+    """Whether the likelihood is clearly better nearby, by its score, or was clearly better at the start."""
+    anchor = loop.local.anchor
+    lost = (anchor.value - loop.anchor_at_start) / anchor.unit
+    return jnp.maximum(_squared_distance(coordinates, loop.point, anchor), lost) > len(loop.point) + 3
 
 
 def _reach(coordinates: Coordinates, point: Vector, local: Quadratic) -> Vector:
@@ -76,14 +84,16 @@ def _value_function(evaluate: Callable[[Vector], Quadratic]) -> Callable[[Vector
 def minimize(
     evaluate: Callable[[Vector], Quadratic],
     coordinates: Coordinates,
+    start: Vector,
     optimizer: optax.GradientTransformation | None,
     max_steps: Any,
     rows: Scalar,
+    is_anchored: bool,
 ) -> Minimum:
     """`evaluate` must give an infinite value wherever it or its derivatives fail."""
     transformation = gauss_newton() if optimizer is None else safeguarded(optimizer)
     patience = 3 if optimizer is None else 50
-    start, tolerance = coordinates.start, _tolerance(coordinates.start)
+    tolerance = _tolerance(start)
 
     def choose_next(loop: _Loop, local: Quadratic) -> _Loop:
         trial, reach = loop.trial, _reach(coordinates, loop.trial, local)
@@ -105,7 +115,8 @@ def minimize(
         gain = jnp.sum(jnp.abs(best.gradient * step)) / best.unit
         is_still = (gain < 1e-2 * tolerance) & jnp.all(jnp.abs(step) < 1e-3 * (1 + jnp.abs(trial)))
         still = jnp.where(is_still, loop.still + 1, 0)
-        return _Loop(trial + step, point, best, secant, distance, state, loop.steps + 1, still)
+        at_start = jnp.where(loop.steps == 0, (local.anchor or local).value, loop.anchor_at_start)
+        return _Loop(trial + step, point, best, secant, distance, state, loop.steps + 1, at_start, still)
 
     def iterate(loop: _Loop) -> _Loop:
         local = evaluate(loop.trial)
@@ -126,11 +137,12 @@ def minimize(
     first = _Loop(
         start,
         start,
-        unknown,
+        unknown._replace(anchor=unknown if is_anchored else None),
         Secant.starting_from(unknown.curvature),
         infinity,
         transformation.init(start),
         count,
+        infinity,
         count,
     )
     loop = jax.lax.while_loop(goes_on, iterate, first)
@@ -151,5 +163,5 @@ def minimize(
         status_if(~converged & is_stalled, StatusCode.STALLED),
         status_if(~converged, StatusCode.STEP_LIMIT),
     )
-    learned = jnp.where(loop.secant.distrust > 0, loop.secant.curvature, jnp.nan)
-    return Minimum(loop.point, loop.local.value, learned, at_bound & converged, loop.steps - 1, status)
+    has_strayed = _has_strayed(coordinates, loop) if is_anchored else jnp.bool_(False)
+    return Minimum(loop.point, loop.local.value, at_bound & converged, loop.steps - 1, status, has_strayed)

@@ -49,6 +49,7 @@ class Prior(NamedTuple):
 
     def added_to(self, local: Quadratic, rows: Float[Array, ""]) -> Quadratic:
         return local._replace(
+            anchor=None if local.anchor is None else self.added_to(local.anchor, rows),
             value=local.value + jnp.sum(self.terms**2) / rows,
             gradient=local.gradient + 2 * self.terms * self.slopes / rows,
             curvature=local.curvature + linalg.dense(2 * self.slopes**2 / rows),

@@ -1,4 +1,4 @@
-"""What the data say at a minimum: standard errors, identifiability and the structure test."""
+"""What the data say at a minimum: identifiability and the structure test."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,7 @@ from jaxtyping import Array, Bool, Float
 from .._core import linalg
 from .._core.coordinates import Coordinates, Vector
 from .._residuals import statistics
-from .._residuals.objectives import Likelihood, Objective, Whiteness, gram
-from .._residuals.sensitivity import Sensitivity
-from .._residuals.statistics import Evidence
+from .._residuals.statistics import Evidence, Test
 from .gauss_newton import Matrix
 from .prior import Prior
 
@@ -18,36 +16,6 @@ from .prior import Prior
 _HIGH_INFLATION = 1e3
 _LOOSE_SHARE = 0.1
 _TRADE_OFF_CORRELATION = 0.5
-_NEAR_BOUND_LOGIT = 4.0
-
-
-def variances(
-    objective: Objective, run: Sensitivity, curvature: Matrix, hessian: Matrix, prior: Prior | None
-) -> Vector:
-    """Of the minimiser. `curvature` is the information that the model claims, and `hessian` the true bend."""
-    inverse = linalg.regular_inverse(hessian)
-    # Each row is mapped before it is squared, or rounding would be magnified twice along a flat direction.
-    sandwich = gram(linalg.matmul(inverse, objective.influence(run.residuals, run.slopes)))
-    if prior is not None:
-        sandwich += linalg.congruence(inverse, (2 * prior.slopes / objective.rows) ** 2)
-    if not isinstance(objective, (Whiteness, Likelihood)):
-        return linalg.diagonal(sandwich)
-    claimed = linalg.diagonal(inverse if hessian is curvature else linalg.regular_inverse(curvature))
-    if hessian is not curvature:
-        claimed = jnp.maximum(claimed, linalg.diagonal(linalg.congruence(inverse, curvature)))
-    # The sandwich guards against heavy tails, but is noisy in a short series, so it may only widen.
-    return jnp.maximum(linalg.diagonal(sandwich), 2 * claimed / objective.rows)
-
-
-def without_singular_start(run: Sensitivity, coordinates: Coordinates, point: Vector) -> Sensitivity:
-    """Drops the first row's slope in each parameter that is near an end of its interval.
-
-    At a unit root a stationary start gives that one row an endless slope, and so a standard error of zero.
-    """
-    is_first = jnp.cumsum(run.coverage.scored.any(axis=1)) == 1
-    is_near = coordinates.is_boxed & (jnp.abs(point) > _NEAR_BOUND_LOGIT)
-    kept = jnp.where((is_near[:, None] & is_first[None])[:, :, None], 0, run.slopes.standardized)
-    return run._replace(slopes=run.slopes._replace(standardized=kept))
 
 
 def find_unidentified(
@@ -68,13 +36,12 @@ def find_unidentified(
 
 
 class Structure(NamedTuple):
-    statistic: Float[Array, ""]
-    degrees_of_freedom: Array
+    test: Test
     noise_scores: Float[Array, " noises"]
 
 
-def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array, is_minimum: bool) -> Structure:
-    """N·Ĵ at its minimum. From another objective's estimate, one linear step reaches that minimum."""
+def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array) -> Structure:
+    """N·Ĵ at its own minimum, which is one linear step from a fit."""
     vectors, slopes = jnp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
     count = evidence.size
     if prior is not None:
@@ -88,5 +55,4 @@ def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array, is_
     unreached, _ = statistics.remainder(vectors[1:], slopes)
     is_distinct = jnp.sum(unreached**2, axis=1) > 1e-3 * jnp.sum(vectors[1:] ** 2, axis=1)
     noise_scores = jnp.where(is_distinct, statistics.scores(left[0], left[1:]), 0)
-    statistic = jnp.sum((vectors if is_minimum else left)[0] ** 2)
-    return Structure(statistic, jnp.maximum(count - rank, 0), noise_scores)
+    return Structure(Test.of(left[0], evidence, count - rank), noise_scores)

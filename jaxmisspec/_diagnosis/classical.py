@@ -85,16 +85,16 @@ class InputCorrelation(eqx.Module):
 
 def autocorrelations(values: Rows, scored: Mask, lags: int) -> tuple[Float[Array, "lags channels"], Array]:
     """The autocorrelations about the mean, and each one's standard deviation under a right model."""
-    values, present = moments.centered(values, scored), scored.astype(values.dtype)
-    total, count = jnp.sum(values**2, axis=0), present.sum(axis=0)
-    variance = divide(moments.lag_sums(present, present, lags), count * (count + 2), count > 0)
-    return divide(moments.lag_sums(values, values, lags), total, total > 0), jnp.sqrt(variance)
+    values, readings = moments.centered(values, scored), moments.Readings(scored, lags, values.dtype)
+    total, count = jnp.sum(values**2, axis=0)[None], readings.counts[None]
+    variance = divide(readings.pair_counts, count * (count + 2), count > 0)
+    return divide(readings.lag_sums(values, values), total, total > 0), jnp.sqrt(variance)
 
 
 def ljung_box(
     correlations: Float[Array, "lags channels"], sds: Float[Array, "lags channels"], active: Any, fitted: int
 ) -> ChiSquareTest:
-    is_used = active[:, None] & (sds > 0)
+    is_used = active & (sds > 0)
     statistic = jnp.sum(divide(correlations, sds, is_used) ** 2, axis=0)
     return ChiSquareTest(statistic, jnp.maximum(is_used.sum(axis=0) - fitted, 0))
 

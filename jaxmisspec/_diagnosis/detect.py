@@ -1,5 +1,6 @@
 """`detect`: is the model wrong, and which parameter?"""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._core import checks, parameters
-from .._core.compiling import compiled
+from .._core.compiling import compiled, is_plain_call
 from .._core.model import EKF, StateSpaceModel
 from .._core.parameters import Entries
 from .._core.problem import Problem, deliver, read_problem
 from .._core.status import StatusCode, first_of, status_if
 from .._filtering import ekf
 from .._residuals import statistics
+from .._residuals.outliers import Flags
 from .._residuals.scoring import Scoring, check_channels, read_scoring, status_of_data
 from .._residuals.sensitivity import sensitivity
+from .._residuals.verdict import Findings, Verdict
 from . import classical
 from .detection import Detection
 
@@ -58,9 +61,16 @@ def detect(
     check_channels(problem.y, labels, scoring.burn_in)
     entries = parameters.select_free(model, problem.layout, free)
     level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
-    return deliver(
-        run_detection(problem, scoring, entries, jnp.asarray(level, problem.y.dtype), fitted), labels
-    )
+    options = (scoring, entries, jnp.asarray(level, problem.y.dtype), fitted)
+    result = run_detection(problem, *options)
+
+    def again(hidden: Flags, _: Findings) -> Findings | None:
+        later = run_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
+        return None if later.status.failed else later._verdict.whole
+
+    if is_plain_call() and result._verdict.whole.test.has_heavy_tails and result.misspecified:
+        result = dataclasses.replace(result, _verdict=result._verdict.with_outliers_set_aside(again, level))
+    return deliver(result, labels)
 
 
 @compiled
@@ -78,7 +88,8 @@ def run_detection(
         with_noise=True,
     )
     evidence = statistics.gather_evidence(run, scoring)
-    statistic, degrees = jnp.sum(evidence.moments**2), jnp.maximum(evidence.size - fitted, 0)
+    test = statistics.Test.of(evidence.moments, evidence, evidence.size - fitted)
+    statistic, degrees = test.statistic, test.degrees_of_freedom
     scores = statistics.scores(evidence.moments, jnp.concatenate([evidence.slopes, evidence.noise_slopes]))
     status = first_of(
         status_of_data(problem, run.coverage, burn_in),
@@ -90,6 +101,7 @@ def run_detection(
     values, scored = getattr(run.residuals, shown), run.coverage.scored
     correlations, sds = classical.autocorrelations(values, scored, scoring.lags)
     inputs = jax.tree.map(lambda rows: rows[burn_in:], problem.inputs)
+    of_parameters = (scores[: len(free)], statistics.explained_shares(run))
     return Detection(
         misspecified=p_value < level,
         p_value=p_value,
@@ -102,11 +114,12 @@ def run_detection(
         residuals=jnp.pad(
             jnp.where(scored, values, jnp.nan), ((burn_in, 0), (0, 0)), constant_values=jnp.nan
         ),
-        ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags(scored), fitted),
+        ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags_by_channel(scored), fitted),
         normality=classical.jarque_bera(values, scored),
         nis=classical.innovation_size(run.residuals.standardized, scored, level, burn_in),
         input_correlation=classical.input_correlation(values, scored, inputs, scoring.lags),
         level=level,
         status=status,
+        _verdict=Verdict.of(Findings.of(test, scores[len(free) :], run, burn_in, *of_parameters)),
         names=tuple(layout.names[entry] for entry in free),
     )

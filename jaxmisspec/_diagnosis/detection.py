@@ -10,16 +10,40 @@ from .._core import tables
 from .._core.labels import NO_LABELS, Labels, optional_import
 from .._core.status import Status
 from .._residuals.sensitivity import NOISES
+from .._residuals.verdict import Findings, Verdict, direction
 from .classical import ChiSquareTest, InnovationSize, InputCorrelation
 
 _MOST_ROWS_SHOWN = 12
 # On the χ² scale of the scores. A noise that is the same thing as a free parameter must not win by rounding.
 _CLEAR_LEAD = 1.0
 _NOTABLE_SCORE = 2.0
+_NEARLY_ALL = 0.9
 
 
-def direction(score: Any) -> str:
-    return "no effect" if score == 0 else "too high" if score > 0 else "too low"
+def _blame(findings: Findings, names: tuple[str, ...]) -> tuple[str, bool]:
+    """What explains the misfit best, in words, and whether the scores rank the suspects."""
+    scores, noise_scores = np.asarray(findings.of_parameters[0]), np.asarray(findings.noise_scores)
+    top, noise = np.abs(scores).max(initial=0), int(np.argmax(np.abs(noise_scores)))
+    best = max(top, abs(noise_scores[noise]))
+    if best < _NOTABLE_SCORE:
+        return "No single parameter explains it: the model may lack a term.", True
+    if not findings.test.is_explained_by(best):
+        return (
+            "No single value explains it, and this far from a fit the test cannot rank the suspects. Run "
+            "`correct`, which fits them together."
+        ), False
+    # A large score is only a straight line's guess, so a rival needs to come within a share of it.
+    is_close = scores**2 >= min(best**2 - _CLEAR_LEAD, _NEARLY_ALL * best**2)
+    if not is_close.any():
+        return (
+            f"A wrong noise level explains this best: {NOISES[noise]} looks "
+            f"{direction(noise_scores[noise])}. Make its variance a free parameter, and test again."
+        ), True
+    first, *rivals = (i for i in np.argsort(-np.abs(scores), kind="stable") if is_close[i])
+    words = f"The main suspect is {names[first]}, which looks {direction(scores[first])}."
+    if rivals:
+        words += f" It could almost as well be {' or '.join(names[i] for i in rivals[:3])}."
+    return words, True
 
 
 class Detection(eqx.Module):
@@ -59,6 +83,7 @@ class Detection(eqx.Module):
     input_correlation: InputCorrelation | None
     level: Float[Array, ""]
     status: Status
+    _verdict: Verdict
     names: tuple[str, ...] = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
 
@@ -79,22 +104,30 @@ class Detection(eqx.Module):
         columns = {"score": np.asarray(self.scores), "direction": list(self.directions.values())}
         return optional_import("pandas", "pandas").DataFrame(columns, index=self.names).loc[self.suspects]
 
-    def _verdict(self) -> str:
-        test = f"{tables.p_text(self.p_value)}, at the {100 * float(self.level):g}% level"
-        if not self.misspecified:
-            return f"No evidence that the model is wrong ({test})."
-        scores, noise_scores = np.asarray(self.scores), np.asarray(self.noise_scores)
-        top, noise = np.abs(scores).max(initial=0), int(np.argmax(np.abs(noise_scores)))
-        verdict = f"The model is misspecified ({test}). "
-        if noise_scores[noise] ** 2 > max(top**2 + _CLEAR_LEAD, _NOTABLE_SCORE**2):
-            return verdict + (
-                f"A wrong noise level explains this best: {NOISES[noise]} looks "
-                f"{direction(noise_scores[noise])}. Make its variance a free parameter, and test again."
-            )
-        if top < _NOTABLE_SCORE:
-            return verdict + "No single parameter explains it: the structure of the model may be wrong."
-        suspect = self.suspects[0]
-        return verdict + f"The main suspect is {suspect}, which looks {self.directions[suspect]}."
+    @property
+    def outliers(self) -> Bool[np.ndarray, "rows channels"]:
+        """The readings that stand out. They are part of the test all the same."""
+        return self._verdict.outliers
+
+    def _explanation(self) -> tuple[str, np.ndarray | None]:
+        """Why the test rejects, and the scores to show if they can be trusted."""
+        verdict, level = self._verdict, float(self.level)
+        scores, shares = (np.asarray(column) for column in verdict.whole.of_parameters)
+        if np.abs(shares).max(initial=0) > _NEARLY_ALL * verdict.whole.outlier_share > _NEARLY_ALL / 2:
+            top = int(np.argmax(np.abs(shares)))
+            return (
+                f"A few rows hold most of the misfit. The main suspect is {self.names[top]}, which looks "
+                f"{direction(shares[top])}: it alone would explain them."
+            ), None
+        tails, without = verdict.on_tails(self.labels), "Without them, " if verdict.hidden.any() else ""
+        if verdict.is_masked:
+            return f"{tails} They hide all else, so nothing more can be said.", None
+        if not verdict.faults_dynamics(level):
+            return f"{tails} {(without + 'nothing else looks wrong.').capitalize()}", None
+        blame, is_ranked = _blame(verdict.rest, self.names)
+        scores = np.asarray(verdict.rest.of_parameters[0])
+        lead = [tails, f"{without}the residuals are still not white." if without else None]
+        return " ".join(filter(None, [*lead, blame])), scores if is_ranked else None
 
     def _channel_table(self) -> str:
         columns = {
@@ -117,20 +150,21 @@ class Detection(eqx.Module):
             return f"{count} of {self.p_value.size} series misspecified. Status: {self.status}"
         if self.status.failed:
             return tables.paragraph(f"No verdict. {self.status}")
-        parts = [tables.paragraph(self._verdict())]
-        if self.misspecified and self.names:
-            scores = dict(zip(self.names, np.asarray(self.scores), strict=True))
-            rows = ([name, f"{scores[name]:+.2f}", direction(scores[name])] for name in self.suspects)
+        test = f"{tables.p_text(self.p_value)}, at the {100 * float(self.level):g}% level"
+        words, scores = f"No evidence that the model is wrong ({test}).", None
+        if self.misspecified:
+            explanation, scores = self._explanation()
+            words = f"The model is misspecified ({test}). {explanation}"
+        parts = [tables.paragraph(words)]
+        if scores is not None and self.names:
+            order = np.argsort(-np.abs(scores), kind="stable")
+            rows = ([self.names[i], f"{scores[i]:+.2f}", direction(scores[i])] for i in order)
             parts.append(tables.table(["suspect", "score", "looks"], rows, most=_MOST_ROWS_SHOWN))
         lower, upper = self.nis.bounds
         parts += [
             self._channel_table(),
             f"Normalised innovation squared: {self.nis.mean:.3g} (expected {lower:.3g} to {upper:.3g}).",
         ]
-        if self.misspecified and self.normality.p_value.min() < 1e-3 / len(self.normality.statistic):
-            parts.append(
-                "The residuals are far from normal: outliers or heavy tails alone can fail this test."
-            )
         if not self.status.ok:
             parts.append(tables.paragraph(str(self.status)))
         return "\n\n".join(parts)

@@ -9,9 +9,8 @@ from .._core.compiling import compiled, is_plain_call
 from .._core.model import EKF, StateSpaceModel
 from .._core.problem import Problem, read_problem
 from .._core.status import Status, StatusCode, announce, first_of, status_if
-from .._filtering import passes
 from . import objectives
-from .scoring import Scoring, check_channels, collect, read_scoring, status_of_data
+from .scoring import Scoring, check_channels, read_scoring
 
 
 def loss(
@@ -42,7 +41,7 @@ def loss(
         method: The filter. None takes the model's own.
     """
     problem, labels = read_problem(model, params, y, inputs, method)
-    tests_moments = objective != "likelihood"
+    tests_moments = objectives.named(objective).needs_lags
     scoring = read_scoring(problem.y.shape, objective, residual, lags, burn_in, tests_moments)
     if tests_moments:
         check_channels(problem.y, labels, scoring.burn_in)
@@ -54,14 +53,6 @@ def loss(
 
 @compiled
 def _loss(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Status]:
-    system = problem.system()
-    if scoring.objective == "likelihood":
-        terms, status = passes.scan(system, problem, lambda step: step.log_likelihood)
-        value, status = -jnp.sum(terms[scoring.burn_in :]), first_of(problem.status(), status)
-    else:
-        kind = objectives.BY_NAME[scoring.objective]
-        residuals, coverage = collect(system, problem, scoring.burn_in, *kind.needs(scoring))
-        value = kind(scoring, coverage, system.dtype).value(residuals)
-        status = status_of_data(problem, coverage, scoring.burn_in)
+    value, status = objectives.BY_NAME[scoring.objective].loss(problem, scoring)
     status = first_of(status, status_if(~jnp.isfinite(value), StatusCode.NOT_FINITE))
     return jnp.where(status.failed, jnp.inf, value), status

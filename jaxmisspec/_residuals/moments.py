@@ -1,4 +1,4 @@
-"""Sample moments of residuals. A gap keeps its place, so lags stay lags."""
+"""Sample moments of residuals."""
 
 import jax
 import jax.numpy as jnp
@@ -43,19 +43,38 @@ def _channel_pairs(channels: int) -> tuple[np.ndarray, np.ndarray]:
     return first, np.concatenate([np.arange(gap, channels) for gap in _GAPS])
 
 
-def _product_sums(now: Rows, past: Rows, lags: int) -> Float[Array, " products"]:
-    """Sums of products: each channel with its own past, then pairs of channels at lags 0, 1 and −1."""
-    own = lag_sums(now, past, lags).ravel()
-    if now.shape[1] == 1:
-        return own
+def _cross_sums(now: Rows, past: Rows) -> Float[Array, " products"]:
+    """Sums of products of pairs of channels, at lags 0, 1 and −1."""
     before = lagged(past, 1)[0]
     if now.shape[1] <= _MOST_CHANNELS_ALL_PAIRED:
         i, j = _channel_pairs(now.shape[1])
         same, cross = now.T @ past, now.T @ before.T
-        return jnp.concatenate([own, same[i, j], cross[i, j], cross[j, i]])
+        return jnp.concatenate([same[i, j], cross[i, j], cross[j, i]])
     sides = ((now.T, past.T), (now.T, before), (before, now.T))
     pairs = ((a[:-gap], b[gap:]) for a, b in sides for gap in _GAPS)
-    return jnp.concatenate([own, *(jnp.sum(a * b, axis=1) for a, b in pairs)])
+    return jnp.concatenate([jnp.sum(a * b, axis=1) for a, b in pairs])
+
+
+class Readings:
+    """Counts a channel's lags in its own readings, so that a sensor that reports rarely has lags too."""
+
+    def __init__(self, scored: Mask, lags: int, dtype: np.dtype) -> None:
+        rows, channels = scored.shape
+        places = jnp.where(scored, jnp.cumsum(scored, axis=0, dtype=jnp.int32) - 1, rows)
+        numbers = jnp.arange(rows, dtype=jnp.int32)[:, None]
+        self._sources = jnp.full(scored.shape, rows, jnp.int32)
+        self._sources = self._sources.at[places, np.arange(channels, dtype=np.int32)[None]].set(
+            numbers, mode="drop"
+        )
+        self.lags, self.counts = lags, scored.sum(axis=0).astype(dtype)
+        self.pair_counts = jnp.maximum(self.counts[None] - np.arange(1, lags + 1, dtype=dtype)[:, None], 0)
+
+    def _packed(self, values: Rows) -> Rows:
+        return jnp.take_along_axis(values, self._sources, axis=0, mode="fill", fill_value=0)
+
+    def lag_sums(self, now: Rows, past: Rows) -> Float[Array, "lags channels"]:
+        packed = self._packed(now)
+        return lag_sums(packed, packed if past is now else self._packed(past), self.lags)
 
 
 class Whiteness:
@@ -64,23 +83,20 @@ class Whiteness:
     def __init__(
         self, scored: Mask, scoring: Scoring, dtype: np.dtype, instruments: Array | None = None
     ) -> None:
-        self.lags, self.present = scoring.lags, scored.astype(dtype)
-        channels = scored.shape[1]
-        self.counts = self.present.sum(axis=0)
-        self.pair_counts = _product_sums(self.present, self.present, self.lags)
-        own, (i, j) = np.tile(np.arange(channels), self.lags), _channel_pairs(channels)
+        self.readings, present = Readings(scored, scoring.lags, dtype), scored.astype(dtype)
+        self.counts, channels = self.readings.counts, scored.shape[1]
+        own, (i, j) = np.tile(np.arange(channels), scoring.lags), _channel_pairs(channels)
         self.first, self.second = np.concatenate([own, i, i, j]), np.concatenate([own, j, j, i])
-        wanted = jnp.concatenate(
-            [jnp.repeat(scoring.active_lags(scored), channels), np.ones(3 * len(i), bool)]
-        )
-        self.has_channel = self.counts >= LEAST_COUNT
-        self.has_pairs = wanted & (self.pair_counts >= LEAST_COUNT)
+        pair_counts = jnp.where(scoring.active_lags_by_channel(scored), self.readings.pair_counts, 0).ravel()
+        if channels > 1:
+            pair_counts = jnp.concatenate([pair_counts, _cross_sums(present, present)])
+        self.has_channel, self.has_pairs = self.counts >= LEAST_COUNT, pair_counts >= LEAST_COUNT
         # A channel's own mean square is in the divisor of its autocorrelations: Ljung and Box's correction.
         inflation = jnp.where(self.first == self.second, 1 + 2 / jnp.maximum(self.counts, 1)[self.first], 1)
-        self.pair_scale = jnp.sqrt(divide(inflation, self.pair_counts, self.has_pairs))
+        self.pair_scale = jnp.sqrt(divide(inflation, pair_counts, self.has_pairs))
         self.basis, self.has_instrument = None, jnp.zeros(0, bool)
         if instruments is not None:
-            present = jnp.where(self.has_channel[:, None], self.present.T, 0)
+            present = jnp.where(self.has_channel[:, None], present.T, 0)
             instruments = with_lags(instruments, scoring.active_lags(scored), channels)
             self.basis, self.has_instrument = jax.vmap(orthonormal, (None, 0))(instruments, present)
 
@@ -89,43 +105,56 @@ class Whiteness:
         """How many moments have enough data. The others are 0."""
         return 2 * self.has_channel.sum() + self.has_pairs.sum() + self.has_instrument.sum()
 
-    def __call__(
-        self, standardized: Rows, weights: Float[Array, " rows"] | None = None
-    ) -> Float[Array, " moments"]:
-        """The moments. Their derivative in the row `weights`, at 1, is each row's influence."""
-        weighted, counts = standardized, self.counts
-        if weights is not None:
-            weighted, counts = (
-                standardized * weights[:, None],
-                jnp.sum(self.present * weights[:, None], axis=0),
-            )
-        counts = jnp.maximum(counts, 1)
-        mean_square = jnp.where(self.has_channel, jnp.sum(weighted * standardized, axis=0) / counts, 1)
+    def _product_sums(self, values: Rows) -> Float[Array, " products"]:
+        own = self.readings.lag_sums(values, values).ravel()
+        return own if values.shape[1] == 1 else jnp.concatenate([own, _cross_sums(values, values)])
+
+    def _mean_square(self, standardized: Rows) -> Float[Array, " channels"]:
+        return jnp.where(self.has_channel, jnp.sum(standardized**2, axis=0) / jnp.maximum(self.counts, 1), 1)
+
+    def __call__(self, standardized: Rows) -> Float[Array, " moments"]:
+        mean_square = self._mean_square(standardized)
         inverse_rms = jax.lax.rsqrt(mean_square)
-        products = _product_sums(weighted, standardized, self.lags)
-        with_inputs = []
+        means = standardized.sum(axis=0) * inverse_rms * jax.lax.rsqrt(jnp.maximum(self.counts, 1))
+        pair_scale = self.pair_scale * inverse_rms[self.first] * inverse_rms[self.second]
+        parts = [
+            jnp.where(self.has_channel, means, 0),
+            jnp.log(mean_square) * jnp.sqrt(self.counts / 2),
+            self._product_sums(standardized) * pair_scale,
+        ]
         if self.basis is not None:
-            with_inputs = [jnp.sum(self.basis * (weighted * inverse_rms).T[:, None], axis=2).ravel()]
-        return jnp.concatenate(
-            [
-                jnp.where(self.has_channel, weighted.sum(axis=0) * inverse_rms * jax.lax.rsqrt(counts), 0),
-                jnp.log(mean_square) * jnp.sqrt(self.counts / 2),
-                products * self.pair_scale * inverse_rms[self.first] * inverse_rms[self.second],
-                *with_inputs,
-            ]
-        )
+            parts.append(
+                jnp.sum(self.basis * (standardized.T * inverse_rms[:, None])[:, None], axis=2).ravel()
+            )
+        return jnp.concatenate(parts)
+
+    def relative_squares(self, standardized: Rows) -> Rows:
+        """Each square over its channel's mean square; 0 in a channel with too few values."""
+        return jnp.where(self.has_channel[None], standardized**2 / self._mean_square(standardized)[None], 0)
+
+    def variances(self, standardized: Rows) -> Float[Array, " moments"]:
+        """Each moment's variance as the data show it. Heavy tails and bursts of noise raise it above 1."""
+        squares = self.relative_squares(standardized)
+        parts = [
+            jnp.ones_like(self.counts),
+            (jnp.sum(squares**2, axis=0) / jnp.maximum(self.counts, 1) - 1) / 2,
+            self._product_sums(squares) * self.pair_scale**2,
+        ]
+        if self.basis is not None:
+            parts.append(jnp.sum(self.basis**2 * squares.T[:, None], axis=2).ravel())
+        return jnp.concatenate(parts)
 
 
 def centered(values: Rows, scored: Mask) -> Rows:
     counts = jnp.maximum(scored.sum(axis=0), 1).astype(values.dtype)
-    return jnp.where(scored, values - values.sum(axis=0) / counts, 0)
+    return jnp.where(scored, values - (values.sum(axis=0) / counts)[None], 0)
 
 
 def autocovariances(
     values: Rows, scored: Mask, scoring: Scoring, weights: Float[Array, " rows"] | None = None
 ) -> Float[Array, "lags channels"]:
-    """The paper's Γ̂(h): products about the mean, over N − 1."""
+    """The paper's Γ̂(h): products about the mean, over N − 1. A gap keeps its place."""
     values = centered(values, scored)
     sums = lag_sums(values if weights is None else values * weights[:, None], values, scoring.lags)
     divisor = jnp.maximum(scored.sum(axis=0) - 1, 1).astype(values.dtype)
-    return jnp.where(scoring.active_lags(scored)[:, None], sums / divisor, 0)
+    return jnp.where(scoring.active_lags(scored)[:, None], sums / divisor[None], 0)

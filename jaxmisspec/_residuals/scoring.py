@@ -16,7 +16,6 @@ from .._core.system import System
 from .._filtering import ekf
 from .instruments import instruments_of
 
-OBJECTIVES = ("whiteness", "paper", "squared", "likelihood")
 RESIDUALS = ("interpolation", "innovation")
 
 # A moment of fewer values is far from normal, so it is left out.
@@ -44,6 +43,12 @@ class Scoring:
             return np.ones(self.lags, bool)
         return np.arange(self.lags) < default_lags(scored.any(axis=1).sum(), scored.shape[1])
 
+    def active_lags_by_channel(self, scored: Bool[Array, "rows channels"]) -> Bool[Any, "lags channels"]:
+        """The same for lags that are counted in each channel's own readings."""
+        if not self.lags_are_default:
+            return np.ones((self.lags, scored.shape[1]), bool)
+        return np.arange(self.lags)[:, None] < default_lags(scored.sum(axis=0), scored.shape[1])[None]
+
 
 def read_scoring(
     shape: tuple[int, ...],
@@ -63,11 +68,7 @@ def read_scoring(
             f"{least}. Give more rows or fewer lags."
             + (f" Or is y, with shape {shape}, transposed?" if channels > rows else "")
         )
-    objective, residual = (
-        checks.one_of("objective", objective, OBJECTIVES),
-        checks.one_of("residual", residual, RESIDUALS),
-    )
-    return Scoring(objective, residual, count, lags is None, burn_in)
+    return Scoring(objective, checks.one_of("residual", residual, RESIDUALS), count, lags is None, burn_in)
 
 
 def check_channels(y: Any, labels: Labels, burn_in: int) -> None:

@@ -14,7 +14,8 @@ from .._core.compiling import compiled
 from .._core.model import EKF, StateSpaceModel, as_pytree_function, checked_method
 from .._core.parameters import Layout
 from .._core.simulation import draw
-from .._correction.correct import FitOptions, correct, read_fit_options
+from .._correction.correct import correct
+from .._correction.options import FitOptions, read_fit_options
 
 # The other generators give different numbers under `vmap`, so a replication would depend on its chunk.
 _GENERATOR = "threefry2x32"

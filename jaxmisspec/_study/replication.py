@@ -31,9 +31,9 @@ class Outcome(NamedTuple):
 def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The verdict of `detect`, without the derivatives that rank its suspects."""
     residuals, coverage = collect(problem.system(), problem, scoring.burn_in, "standardized")
-    whiteness = objectives.Whiteness(scoring, coverage, problem.y.dtype).moments
+    whiteness = objectives.Whiteness(scoring, coverage, problem.y.dtype)
     has_failed = status_of_data(problem, coverage, scoring.burn_in).failed
-    return jnp.where(has_failed, jnp.nan, jnp.sum(whiteness(residuals.standardized) ** 2)), whiteness.size
+    return jnp.where(has_failed, jnp.nan, whiteness.value(residuals) * whiteness.rows), whiteness.moments.size
 
 
 def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entries"]) -> Outcome:
@@ -43,7 +43,7 @@ def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entr
     is_hidden = series.status.failed | (False if design.missing is None else design.missing)
     y = jnp.where(is_hidden, jnp.nan, series.observations)
     problem = Problem(design.model, design.method, design.layout, start, y, series.inputs)
-    result = fit(problem, design.options, test_noise=False)
+    result = fit(problem, design.options, start, test_noise=False)
     status = first_of(series.status, result.status)
     structure = (jnp.where(status.failed, jnp.nan, result.statistic), result.degrees_of_freedom)
     detection = _test_start(problem, design.options.scoring)

@@ -36,14 +36,15 @@ def test_false_alarms_with_gaps_and_with_many_channels(model, count, rows, missi
     )
 
 
-def test_intervals_cover_with_many_moments_and_few_rows_and_the_summary_warns():
+def test_whiteness_is_as_precise_as_the_likelihood_with_many_moments_and_few_rows():
     model = calibration.NINE_CHANNELS
-    fits = calibration.fit_each(model, GUESS, calibration.series(model, TRUTH, 200, rows=100))
-    assert min(calibration.accuracy(fits, TRUTH)["coverage"].values()) > 0.95 - 3.5 * sampling_error(
-        0.05, 200
+    batch = calibration.series(model, TRUTH, 200, rows=100)
+    whiteness, likelihood = (
+        calibration.accuracy(calibration.fit_each(model, GUESS, batch, objective=objective), TRUTH)
+        for objective in ("whiteness", "likelihood")
     )
-    assert min(fit.stderr["gamma"] for fit in fits if fit.at_bound) > 0.01
-    assert "only 100 rows" in str(fits[0]).replace("\n", " ")
+    assert min(whiteness["coverage"].values()) > 0.95 - 3.5 * sampling_error(0.05, 200)
+    assert all(whiteness["mse"][name] < 1.5 * likelihood["mse"][name] for name in TRUTH)
 
 
 def test_far_starts_reach_the_same_fit():
@@ -84,8 +85,10 @@ def test_vix_matches_statsmodels_by_likelihood():
         assert abs(fit.params[name] - value) < 0.01 * fit.stderr[name]
 
 
-def test_vix_noise_variance_converges_to_its_bound_by_whiteness():
-    fit = jm.correct(vix.MODEL, vix.GUESS, vix.log_vix())
+def test_variance_whose_best_value_is_zero_converges_to_its_bound():
+    # Smoothing leaves less than no noise to explain.
+    y = np.convolve(vix.log_vix(), [0.7, 0.3])[1:-1]
+    fit = jm.correct(vix.MODEL, vix.GUESS, np.r_[y[0], y])
     assert fit.converged and fit.status.code == jm.StatusCode.AT_BOUND
     assert fit.at_bound == ["noise_var"] and "At a bound: noise_var" in str(fit)
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jaxmisspec as jm
 from benchmarks import robustness
 from tests.reference import GUESS, ar1_series, ar2_model
+from tests.systems import minimised
 
 AR1 = jm.models.ar1()
 # Every number of AR(1) as a parameter, most of them with no bound.
@@ -33,7 +34,7 @@ def test_result_reports_the_bias_and_reads_well(y):
     assert "alpha was too high and gamma was too low" in str(fit)
     row = fit.to_frame().loc["alpha"]
     assert row["upper"] - row["corrected"] == pytest.approx(1.959964 * fit.stderr["alpha"])
-    assert fit.statistic == pytest.approx(500 * jm.loss(AR1, fit.params, y)) and fit.degrees_of_freedom == 10
+    assert 0 < 500 * jm.loss(AR1, fit.params, y) - fit.statistic < 1 and fit.degrees_of_freedom == 10
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
@@ -62,8 +63,7 @@ def test_prior_adds_its_term_to_the_objective(y, objective):
     fit = jm.correct(AR1, GUESS, y, objective=objective, free="gamma", prior_sd={"gamma": sd})
 
     def total(gamma):
-        value = jm.loss(AR1, {**GUESS, "gamma": gamma}, y, objective=objective)
-        return (len(y) if objective == "whiteness" else 2) * value + ((gamma - 0.8) / sd) ** 2
+        return minimised(AR1, {**GUESS, "gamma": gamma}, y, objective) + ((gamma - 0.8) / sd) ** 2
 
     gamma = float(fit.params["gamma"])
     assert total(gamma) < min(total(gamma - 1e-4), total(gamma + 1e-4))

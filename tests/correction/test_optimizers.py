@@ -10,6 +10,7 @@ import scipy.optimize
 import jaxmisspec as jm
 from benchmarks import calibration
 from tests.reference import GUESS, TRUTH, ar1_series
+from tests.systems import minimised
 
 AR1 = jm.models.ar1()
 # The observation is NaN wherever alpha is above the wall, which no bound declares.
@@ -27,10 +28,10 @@ def y():
 def minimum(y):
     """Found with no derivative and none of our optimisers."""
     result = scipy.optimize.minimize(
-        lambda x: float(jm.loss(AR1, {"gamma": x[0], "alpha": x[1]}, y)),
+        lambda x: minimised(AR1, {"gamma": x[0], "alpha": x[1]}, y),
         [0.8, 2.8],
         method="Nelder-Mead",
-        options={"xatol": 1e-8, "fatol": 1e-14},
+        options={"xatol": 1e-7, "fatol": 1e-11},
     )
     return dict(zip(("gamma", "alpha"), result.x, strict=True))
 

@@ -25,13 +25,14 @@ def test_paper_and_squared_are_the_printed_sums(residual):
 
 
 @pytest.mark.parametrize("channels", [2, 20])
-def test_whiteness_is_the_sum_of_its_moments_and_gaps_keep_their_lags(channels):
+def test_whiteness_is_the_sum_of_its_moments_and_lags_follow_each_channels_readings(channels):
     model, params, y = linear_case(2, channels, correlated=False)
     e = np.asarray(jm.filter(model, params, y).standardized)[4:]
     counts, squares = np.isfinite(e).sum(axis=0), np.nanmean(e**2, axis=0)
 
     def correlation_term(i, j, lag):
-        products = e[lag:, i] * e[: len(e) - lag, j]
+        now, past = (e[np.isfinite(e[:, i]), i],) * 2 if i == j else (e[:, i], e[:, j])
+        products = now[lag:] * past[: len(past) - lag]
         return np.isfinite(products).sum() * np.nanmean(products) ** 2 / (squares[i] * squares[j])
 
     total = np.sum(counts * (np.nanmean(e, axis=0) ** 2 / squares + np.log(squares) ** 2 / 2))
