@@ -8,7 +8,8 @@ import jax
 
 from .._core import parameters
 from .._core.model import StateSpaceModel
-from .._residuals.scoring import OBJECTIVES, RESIDUALS
+from .._residuals.objectives import BY_NAME
+from .._residuals.scoring import RESIDUALS
 from .._study.monte_carlo import monte_carlo
 from .presets import PRESETS
 from .reading import imported, read_model, read_values
@@ -57,7 +58,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("each fit, as for jaxmisspec.correct").add_argument
     add("--free", **words, metavar="NAME", help="the parameters to correct (default: all)")
-    add("--objective", choices=OBJECTIVES, help="what to minimise (default: whiteness)")
+    add("--objective", choices=list(BY_NAME), help="what to minimise (default: whiteness)")
     add("--residual", choices=RESIDUALS, help="for paper and squared (default: interpolation)")
     add("--lags", **count, help="the last lag scored (default: from the size of the data)")
     add("--burn-in", **count, help="first rows to filter but not score (default: 0)")
