@@ -1,20 +1,20 @@
 """Detect and correct wrong parameters in state space models."""
 
 from . import models, plot, theory
-from ._core.model import EKF, StateSpaceModel
-from ._core.ode import discretize
-from ._core.saving import load_state, save_state
-from ._core.simulation import Simulation, simulate
-from ._core.status import DataWarning, NumericalWarning, Status, StatusCode
+from ._base.status import DataWarning, NumericalWarning, Status, StatusCode
 from ._correction.correct import correct
 from ._correction.correction import Correction
-from ._diagnosis.detect import detect
-from ._diagnosis.detection import Detection
-from ._diagnosis.monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
+from ._detection.detect import detect
+from ._detection.detection import Detection
 from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
+from ._model.model import EKF, StateSpaceModel
+from ._model.ode import discretize
+from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._residuals.loss import loss
+from ._simulation.simulate import Simulation, simulate
+from ._storage.saving import load_state, save_state
 from ._study.monte_carlo import monte_carlo
 from ._study.study import Study
 

@@ -1,31 +1,32 @@
-"""Imports go one way: a part may use only the parts before it."""
+"""Imports go one way: a package may use only the floors below its own."""
 
 import ast
 from pathlib import Path
 
 import jaxmisspec
 
-LAYERS = [
-    "_core",
-    "_filtering",
-    "_residuals",
-    "_diagnosis",
-    "_correction",
-    "_study",
-    "theory",
-    "models",
-    "plot",
-    "_cli",
+PACKAGE = Path(jaxmisspec.__file__).parent
+FLOORS = [
+    {"_base"},
+    {"_xla", "_storage"},
+    {"_model"},
+    {"_data"},
+    {"_simulation", "_filtering"},
+    {"_residuals"},
+    {"_detection", "_monitoring", "_correction"},
+    {"_study", "theory", "models"},
+    {"plot"},
+    {"_cli"},
 ]
+FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names}
 
 
-def test_no_part_imports_a_later_one():
-    package = Path(jaxmisspec.__file__).parent
-    assert {path.parent.name for path in package.glob("*/__init__.py")} == set(LAYERS)
-    for path in package.glob("*/**/*.py"):
-        parts = path.relative_to(package).parts
+def test_no_package_imports_one_beside_or_above_it():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FLOOR_OF)
+    for path in PACKAGE.glob("*/**/*.py"):
+        parts = path.relative_to(PACKAGE).parts
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 targets = [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
-                later = set(targets) & set(LAYERS[LAYERS.index(parts[0]) + 1 :])
-                assert not later, f"{'/'.join(parts)} imports {later}"
+                wrong = {name for name in targets if FLOOR_OF.get(name, -1) >= FLOOR_OF[parts[0]]}
+                assert not wrong, f"{'/'.join(parts)} imports {wrong}"

@@ -12,7 +12,7 @@ import pytest
 import jaxmisspec as jm
 from benchmarks.monitoring import LOADINGS, NINE, TRUE, ar1_rows
 from jaxmisspec import plot
-from jaxmisspec._diagnosis.monitoring import monitor
+from jaxmisspec._monitoring import monitor
 from jaxmisspec._study.monte_carlo import monte_carlo
 
 matplotlib.use("agg")

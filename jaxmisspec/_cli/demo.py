@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from .._core import tables
-from .._core.simulation import simulate
+from .._base import tables
 from .._correction.correct import correct
-from .._diagnosis.detect import detect
+from .._detection.detect import detect
+from .._simulation.simulate import simulate
 from .presets import PRESETS
 
 

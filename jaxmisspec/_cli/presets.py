@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .. import models
-from .._core.model import StateSpaceModel
+from .._model.model import StateSpaceModel
 
 
 class Preset(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core import checks
-from .._core.model import StateSpaceModel
+from .._base import checks
+from .._model.model import StateSpaceModel
 from .presets import PRESETS
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from .._core import parameters
-from .._core.model import StateSpaceModel
+from .._model import parameters
+from .._model.model import StateSpaceModel
 from .._residuals.objectives import BY_NAME
 from .._residuals.scoring import RESIDUALS
 from .._study.monte_carlo import monte_carlo

@@ -1,0 +1,1 @@
+"""Fits parameters, and says how sure the fit is."""

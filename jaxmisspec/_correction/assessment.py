@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from .._core import linalg
-from .._core.status import StatusCode, first_of, status_if
+from .._base import linalg
+from .._base.status import StatusCode, first_of, status_if
 from .._filtering import ekf
 from .._residuals import statistics
 from .._residuals.objectives import Surroundings

@@ -8,13 +8,13 @@ import numpy as np
 import optax
 from jaxtyping import Float, PyTree
 
-from .._core import parameters
-from .._core.compiling import compiled, is_plain_call
-from .._core.model import EKF, StateSpaceModel
-from .._core.problem import Problem, deliver, read_problem
+from .._data.problem import Problem, deliver, read_problem
+from .._model import parameters
+from .._model.model import EKF, StateSpaceModel
 from .._residuals.outliers import Flags
 from .._residuals.scoring import check_channels
 from .._residuals.verdict import Findings
+from .._xla.compiling import compiled, is_plain_call
 from .assessment import assess
 from .correction import Correction
 from .options import FitOptions, read_fit_options

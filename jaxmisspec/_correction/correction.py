@@ -8,10 +8,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._core import checks
-from .._core.labels import NO_LABELS, Labels, optional_import
-from .._core.parameters import Entries, Layout
-from .._core.status import Status
+from .._base import checks
+from .._base.status import Status
+from .._data.labels import NO_LABELS, Labels, optional_import
+from .._model.parameters import Entries, Layout
 from .._residuals.verdict import Verdict
 from . import summary
 from .summary import LEVEL

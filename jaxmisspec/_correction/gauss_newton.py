@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from .._core import linalg
-from .._core.coordinates import Vector
+from .._base import linalg
+from .._model.coordinates import Vector
 
 Matrix = Float[Array, "free free"]
 Scalar = Float[Array, ""]

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool
 
-from .._core import fusion, linalg
-from .._core.coordinates import Coordinates, Vector
-from .._core.status import Status, StatusCode, first_of, status_if
+from .._base import linalg
+from .._base.status import Status, StatusCode, first_of, status_if
+from .._model.coordinates import Coordinates, Vector
 from .._residuals.objectives import Quadratic
+from .._xla import fusion
 from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step, select
 from .safeguard import safeguarded
 from .secant import Secant

@@ -7,9 +7,10 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._core import checks, parameters
-from .._core.model import StateSpaceModel
-from .._core.parameters import Entries, Layout
+from .._base import checks
+from .._model import parameters
+from .._model.model import StateSpaceModel
+from .._model.parameters import Entries, Layout
 from .._residuals import objectives
 from .._residuals.scoring import Scoring, read_scoring
 from .prior import read_prior

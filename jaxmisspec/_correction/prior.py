@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import linalg
-from .._core.coordinates import Coordinates, Vector
-from .._core.parameters import Entries, Layout
+from .._base import linalg
+from .._model.coordinates import Coordinates, Vector
+from .._model.parameters import Entries, Layout
 from .._residuals.objectives import Quadratic
 
 

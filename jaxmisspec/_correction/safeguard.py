@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from .._core import linalg
-from .._core.coordinates import Vector
+from .._base import linalg
+from .._model.coordinates import Vector
 from .gauss_newton import Scalar, is_no_worse, select
 
 _PATIENCE = 20

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.coordinates import Coordinates, Vector
-from .._core.problem import Problem
-from .._core.status import Status, StatusCode
+from .._base.status import Status, StatusCode
+from .._data.problem import Problem
+from .._model.coordinates import Coordinates, Vector
 from .._residuals import objectives
 from .._residuals.objectives import Quadratic
 from .._residuals.sensitivity import Sensitivity, sensitivity

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._core import linalg
-from .._core.coordinates import Vector
+from .._base import linalg
+from .._model.coordinates import Vector
 from .._residuals.objectives import Quadratic
 from .gauss_newton import Matrix, select
 

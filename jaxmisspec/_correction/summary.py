@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.special
 
-from .._core import tables
-from .._core.status import StatusCode
+from .._base import tables
+from .._base.status import StatusCode
 from .._residuals import objectives
 from .._residuals.sensitivity import NOISES
 from .._residuals.verdict import direction

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core import linalg
-from .._core.coordinates import Coordinates, Vector
+from .._base import linalg
+from .._model.coordinates import Coordinates, Vector
 from .._residuals import statistics
 from .._residuals.statistics import Evidence, Test
 from .gauss_newton import Matrix

@@ -1,0 +1,1 @@
+"""Runs a filter over the rows, and smooths and forecasts."""

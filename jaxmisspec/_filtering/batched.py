@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core import scalars, tracing
-from .._core.vmap_rule import call_with_vmap_rule
+from .._xla import scalars, tracing
+from .._xla.vmap_rule import call_with_vmap_rule
 from . import ekf
 from .update import Belief
 

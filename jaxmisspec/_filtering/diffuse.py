@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import linalg
+from .._base import linalg
 
 Unknown = Float[Array, "states states"]
 

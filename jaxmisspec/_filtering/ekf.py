@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import fusion, linalg
-from .._core.linalg import Covariance
-from .._core.model import EKF
-from .._core.problem import Problem
-from .._core.status import Status, StatusCode, first_of, status_if, status_of_rows
-from .._core.system import System, linearize
+from .._base import linalg
+from .._base.linalg import Covariance
+from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
+from .._data.problem import Problem
+from .._model.model import EKF
+from .._model.system import System, linearize
+from .._xla import fusion
 from . import diffuse, factored
 from .factored import Factored
 from .update import Belief, Surprise, update, without_missing

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core import linalg
-from .._core.linalg import Covariance, divide, dot, matvec, outer
+from .._base import linalg
+from .._base.linalg import Covariance, divide, dot, matvec, outer
 from . import diffuse
 from .update import Belief, Surprise, independent_channels, joseph, rounding_of_variance
 

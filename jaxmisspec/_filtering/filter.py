@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import checks, linalg, tables
-from .._core.compiling import compiled
-from .._core.labels import NO_LABELS, Labels, state_names
-from .._core.model import EKF, StateSpaceModel
-from .._core.problem import Problem, deliver, read_problem
-from .._core.status import Status, StatusCode, first_of, status_if
+from .._base import checks, linalg, tables
+from .._base.status import Status, StatusCode, first_of, status_if
+from .._data.labels import NO_LABELS, Labels, state_names
+from .._data.problem import Problem, deliver, read_problem
+from .._model.model import EKF, StateSpaceModel
+from .._xla.compiling import compiled
 from . import ekf, passes
 from .factored import Factored
 from .update import Belief

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import checks, data, frames, tables
-from .._core.compiling import compiled
-from .._core.labels import NO_LABELS, Labels
-from .._core.model import EKF, StateSpaceModel
-from .._core.problem import Problem, deliver, read_problem
-from .._core.status import Status, StatusCode, first_of, status_of_rows
-from .._core.system import linearize
+from .._base import checks, tables
+from .._base.status import Status, StatusCode, first_of, status_of_rows
+from .._data import arrays, frames
+from .._data.labels import NO_LABELS, Labels
+from .._data.problem import Problem, deliver, read_problem
+from .._model.model import EKF, StateSpaceModel
+from .._model.system import linearize
+from .._xla.compiling import compiled
 from . import ekf
 from .filter import state_columns
 
@@ -80,7 +81,7 @@ def forecast(
     """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`."""
     steps = checks.whole_number("steps", steps, 1)
     problem, labels = read_problem(model, params, y, inputs, method)
-    future = data.read_inputs(future_inputs, steps, problem.y.dtype, argument="future_inputs")
+    future = arrays.read_inputs(future_inputs, steps, problem.y.dtype, argument="future_inputs")
     shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (problem.inputs, future)]
     if shapes[0] != shapes[1]:
         raise ValueError(

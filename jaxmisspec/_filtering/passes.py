@@ -4,10 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._core.compiling import is_under_transform
-from .._core.problem import Problem
-from .._core.status import Status
-from .._core.system import System
+from .._base.status import Status
+from .._data.problem import Problem
+from .._model.system import System
+from .._xla.compiling import is_under_transform
 from . import batched, ekf, steady
 
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import fusion, linalg
-from .._core.compiling import compiled
-from .._core.labels import NO_LABELS, Labels
-from .._core.model import EKF, StateSpaceModel
-from .._core.problem import Problem, deliver, read_problem
-from .._core.status import Status, StatusCode, first_of, status_if, status_of_rows
-from .._core.system import linearize
+from .._base import linalg
+from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
+from .._data.labels import NO_LABELS, Labels
+from .._data.problem import Problem, deliver, read_problem
+from .._model.model import EKF, StateSpaceModel
+from .._model.system import linearize
+from .._xla import fusion
+from .._xla.compiling import compiled
 from . import diffuse, ekf, factored, passes
 from .filter import check_room_for_states, state_columns, state_summary
 from .update import Belief, update_by_channel

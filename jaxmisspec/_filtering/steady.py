@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import linalg
-from .._core.problem import Problem
-from .._core.system import System, linearize
+from .._base import linalg
+from .._data.problem import Problem
+from .._model.system import System, linearize
 from . import ekf
 from .update import Belief, update
 

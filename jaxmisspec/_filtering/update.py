@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import linalg
-from .._core.linalg import MOST_FUSED_STATES, Covariance, divide, dot, matmul, matvec, outer
+from .._base import linalg
+from .._base.linalg import MOST_FUSED_STATES, Covariance, divide, dot, matmul, matvec, outer
 from . import diffuse
 
 # Measured on a CPU: above this, LAPACK beats one channel at a time.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import linalg
-from .._core.problem import Problem
+from .._base import linalg
+from .._data.problem import Problem
 
 # Wider inputs describe the observations, as an option chain does, and would drown the other moments.
 _MOST_COLUMNS = 8

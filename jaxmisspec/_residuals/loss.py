@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core.compiling import compiled, is_plain_call
-from .._core.model import EKF, StateSpaceModel
-from .._core.problem import Problem, read_problem
-from .._core.status import Status, StatusCode, announce, first_of, status_if
+from .._base.status import Status, StatusCode, announce, first_of, status_if
+from .._data.problem import Problem, read_problem
+from .._model.model import EKF, StateSpaceModel
+from .._xla.compiling import compiled, is_plain_call
 from . import objectives
 from .scoring import Scoring, check_channels, read_scoring
 

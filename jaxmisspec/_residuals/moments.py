@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import checks
-from .._core.linalg import divide
+from .._base import checks
+from .._base.linalg import divide
 from .instruments import orthonormal, with_lags
 from .scoring import LEAST_COUNT, Scoring
 

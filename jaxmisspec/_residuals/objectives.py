@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core import checks, linalg
-from .._core.problem import Problem
-from .._core.status import Status, first_of
+from .._base import checks, linalg
+from .._base.status import Status, first_of
+from .._data.problem import Problem
 from .._filtering import passes
 from . import moments, tails
 from .scoring import Coverage, Residuals, Scoring, collect, status_of_data

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float
 
-from .._core import tables
-from .._core.labels import Labels
+from .._base import tables
+from .._data.labels import Labels
 from .tails import largest_usual_square
 
 Flags = Bool[np.ndarray, "rows channels"]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core import checks
-from .._core.labels import Labels
-from .._core.problem import Problem
-from .._core.status import Status, StatusCode, first_of, status_if
-from .._core.system import System
+from .._base import checks
+from .._base.status import Status, StatusCode, first_of, status_if
+from .._data.labels import Labels
+from .._data.problem import Problem
 from .._filtering import ekf
+from .._model.system import System
 from .instruments import instruments_of
 
 RESIDUALS = ("interpolation", "innovation")

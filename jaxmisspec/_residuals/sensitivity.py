@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._core import checks
-from .._core.problem import Problem
+from .._base import checks
+from .._data.problem import Problem
 from .scoring import Coverage, Residuals, Scoring, collect
 
 NOISES = ("transition_cov", "observation_cov")

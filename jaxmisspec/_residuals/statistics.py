@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from .._core import linalg
+from .._base import linalg
 from . import moments, tails
 from .objectives import gram, linearize_terms, prediction_slopes
 from .scoring import Scoring

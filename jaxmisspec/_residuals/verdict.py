@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._core.labels import Labels
+from .._data.labels import Labels
 from . import outliers
 from .sensitivity import Sensitivity
 from .statistics import Test

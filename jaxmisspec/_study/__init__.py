@@ -1,0 +1,1 @@
+"""Monte Carlo studies, on many devices and saved as they go."""

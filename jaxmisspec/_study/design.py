@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from .._core import checks, data, parameters
-from .._core.compiling import compiled
-from .._core.model import EKF, StateSpaceModel, as_pytree_function, checked_method
-from .._core.parameters import Layout
-from .._core.simulation import draw
+from .._base import checks
 from .._correction.correct import correct
 from .._correction.options import FitOptions, read_fit_options
+from .._data import arrays
+from .._model import parameters
+from .._model.model import EKF, StateSpaceModel, as_pytree_function, checked_method
+from .._model.parameters import Layout
+from .._simulation.simulate import draw
+from .._xla.compiling import compiled
 
 # The other generators give different numbers under `vmap`, so a replication would depend on its chunk.
 _GENERATOR = "threefry2x32"
@@ -59,7 +61,7 @@ def _draw_starts(
 
 
 def _start_values(model: StateSpaceModel, layout: Layout, params: PyTree) -> Float[Any, " entries"]:
-    own, values = parameters.flatten(model, params, data.default_dtype())
+    own, values = parameters.flatten(model, params, arrays.default_dtype())
     if own.names != layout.names:
         unmatched = sorted(set(own.names) ^ set(layout.names))[:10]
         raise ValueError(
@@ -115,10 +117,10 @@ def read_design(
     given = dict(correct_options or {})
     for name in given.keys() - _OPTIONS:
         raise TypeError(f"monte_carlo has no option {name!r}. {checks.suggestion(name, _OPTIONS)}")
-    steps, dtype, key_data = checks.whole_number("steps", steps, 1), data.default_dtype(), _read_key(key)
+    steps, dtype, key_data = checks.whole_number("steps", steps, 1), arrays.default_dtype(), _read_key(key)
     layout, truth = parameters.flatten(model, true_params, dtype)
     _check_values("true_params", layout, truth)
-    inputs = data.read_inputs(inputs, steps, dtype)
+    inputs = arrays.read_inputs(inputs, steps, dtype)
     y = jax.eval_shape(
         lambda: _draw(model, layout, truth, steps, checks.random_key(key), inputs).observations
     )

@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 from jaxtyping import Bool
 
-from .._core import checks, fusion
+from .._base import checks
+from .._xla import fusion
 from .design import Design, Start, starts_of
 from .records import Records
 from .replication import run_chunk

@@ -12,11 +12,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from .._core import linalg
-from .._core.compiling import compiled
-from .._core.coordinates import Coordinates
-from .._core.simulation import draw
-from .._core.system import System
+from .._base import linalg
+from .._model.coordinates import Coordinates
+from .._model.system import System
+from .._simulation.simulate import draw
+from .._xla.compiling import compiled
 from .design import Design, Start, keys_of, starts_of
 
 Description = dict[str, dict[str, Any]]

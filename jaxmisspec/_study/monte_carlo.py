@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
-from .._core import checks
-from .._core.compiling import is_plain_call
-from .._core.model import StateSpaceModel
-from .._core.status import DataWarning, NumericalWarning, StatusCode, warn
+from .._base import checks
+from .._base.status import DataWarning, NumericalWarning, StatusCode, warn
+from .._model.model import StateSpaceModel
+from .._xla.compiling import is_plain_call
 from . import identity
 from .design import read_design
 from .engine import Engine

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from .._core.compiling import compiled
-from .._core.problem import Problem
-from .._core.simulation import draw
-from .._core.status import first_of
+from .._base.status import first_of
 from .._correction.correct import fit
+from .._data.problem import Problem
 from .._residuals import objectives
 from .._residuals.scoring import Scoring, collect, status_of_data
+from .._simulation.simulate import draw
+from .._xla.compiling import compiled
 from .design import Design, keys_of
 
 

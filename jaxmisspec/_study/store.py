@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from .._core import archive, tables
-from .._core.status import DataWarning, warn
+from .._base import tables
+from .._base.status import DataWarning, warn
+from .._storage import archive
 from .identity import Description, differences
 from .records import Records
 

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._core import tables
-from .._core.labels import optional_import
-from .._core.parameters import Entries, Layout
-from .._core.status import Status, StatusCode
+from .._base import tables
+from .._base.status import Status, StatusCode
+from .._data.labels import optional_import
+from .._model.parameters import Entries, Layout
 from .records import ESTIMATOR, Records
 
 _LEVEL = 0.05

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.model import StateSpaceModel
+from .._model.model import StateSpaceModel
 
 Params = dict[str, Any]
 State = Float[Array, " 1"]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from .._core import checks, tables
-from .._core.labels import optional_import
+from .._base import checks, tables
+from .._data.labels import optional_import
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"

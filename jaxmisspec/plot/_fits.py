@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._core import parameters
-from .._core.model import StateSpaceModel
-from .._core.problem import Problem, read_problem
+from .._data.problem import Problem, read_problem
+from .._model import parameters
+from .._model.model import StateSpaceModel
 from .._residuals.loss import loss
 from .._study.study import Study
 from . import _canvas

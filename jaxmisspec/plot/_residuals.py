@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.special
 
-from .._core import tables
-from .._diagnosis.detection import Detection
+from .._base import tables
+from .._detection.detection import Detection
 from .._residuals.sensitivity import NOISES
 from . import _canvas
 from ._canvas import BLUE, GREY, PLAIN, RED

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.labels import state_names
-from .._diagnosis.monitoring import Monitoring
-from .._diagnosis.monitoring.result import episodes_of
+from .._data.labels import state_names
 from .._filtering.filter import Filtered
 from .._filtering.forecast import Forecast
 from .._filtering.smoother import Smoothed
+from .._monitoring import Monitoring
+from .._monitoring.result import episodes_of
 from . import _canvas
 from ._canvas import BLUE, GREY, PLAIN, RED
 

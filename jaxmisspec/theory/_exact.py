@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import checks, tables
-from .._core.compiling import compiled
-from .._core.labels import NO_LABELS, state_names
-from .._core.linalg import matmul
-from .._core.model import StateSpaceModel
-from .._core.status import Status, first_of
+from .._base import checks, tables
+from .._base.linalg import matmul
+from .._base.status import Status, first_of
+from .._data.labels import NO_LABELS, state_names
+from .._model.model import StateSpaceModel
 from .._residuals.scoring import RESIDUALS
+from .._xla.compiling import compiled
 from ._expansion import Matrices, expand
 from ._recursion import Row, Terms, propagate
 from ._setting import Setting, deliver_if_linear, read_setting

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import checks, linalg
-from .._core.problem import status_of_values
-from .._core.status import Status, StatusCode, first_of, status_of_rows
-from .._core.system import System, linearize
+from .._base import checks, linalg
+from .._base.status import Status, StatusCode, first_of, status_of_rows
+from .._data.problem import status_of_values
 from .._filtering import diffuse, ekf
 from .._filtering.update import Belief, update
+from .._model.system import System, linearize
 from ._setting import Setting
 
 # How many standard deviations from the path the model is tried, to see whether it is linear.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import linalg, tables
-from .._core.compiling import compiled
-from .._core.labels import NO_LABELS, state_names
-from .._core.linalg import matmul, matvec
-from .._core.model import StateSpaceModel
-from .._core.status import Status
+from .._base import linalg, tables
+from .._base.linalg import matmul, matvec
+from .._base.status import Status
+from .._data.labels import NO_LABELS, state_names
+from .._model.model import StateSpaceModel
+from .._xla.compiling import compiled
 from ._exact import LINEARIZED
 from ._expansion import Matrices, Path, expand, matrices
 from ._recursion import Row, Terms, propagate

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core import checks, linalg
-from .._core.status import Status, StatusCode, first_of, status_of_rows
+from .._base import checks, linalg
+from .._base.status import Status, StatusCode, first_of, status_of_rows
 from ._expansion import Expansion, is_linear
 from ._setting import Setting
 

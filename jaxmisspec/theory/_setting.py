@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Float, PyTree
 
-from .._core import checks, data, parameters
-from .._core.compiling import is_plain_call
-from .._core.model import StateSpaceModel
-from .._core.parameters import Layout
-from .._core.problem import deliver
-from .._core.system import System
+from .._base import checks
+from .._data import arrays
+from .._data.problem import deliver
+from .._model import parameters
+from .._model.model import StateSpaceModel
+from .._model.parameters import Layout
+from .._model.system import System
+from .._xla.compiling import is_plain_call
 
 _NOT_LINEAR = (
     "The theory is exact only for a linear model, and this one is nonlinear: its transition or observation "
@@ -38,7 +40,7 @@ def read_setting(
     steps, lags = checks.whole_number("steps", steps, 1), checks.whole_number("lags", lags, 0)
     if lags >= steps:
         raise ValueError(f"lags={lags} reaches back before the first of steps={steps} rows. Raise steps.")
-    dtype = data.default_dtype()
+    dtype = arrays.default_dtype()
     layout, true_values = parameters.flatten(model, true_params, dtype)
     other, values = parameters.flatten(model, params, dtype)
     if other != layout:
@@ -49,7 +51,7 @@ def read_setting(
     if is_plain_call():
         parameters.check_values(layout, true_values)
         parameters.check_values(layout, values)
-    return Setting(model, layout, true_values, values, data.read_inputs(inputs, steps, dtype), steps, lags)
+    return Setting(model, layout, true_values, values, arrays.read_inputs(inputs, steps, dtype), steps, lags)
 
 
 def deliver_if_linear(result: Any, linearize: bool) -> Any:

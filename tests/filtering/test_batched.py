@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
 from benchmarks.speed import problems
-from jaxmisspec._core import scalars
+from jaxmisspec._xla import scalars
 
 WIDE = 64
 

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from jaxmisspec._core import scalars, tracing
 from jaxmisspec._filtering import batched, steady, update
+from jaxmisspec._xla import scalars, tracing
 from tests.reference import naive_filter
 
 DRAWS = 6

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core.model import EKF, StateSpaceModel
+from ..._model.model import EKF, StateSpaceModel
 from . import dynamics, surface
 from .parameters import BOUNDS, Heston, as_float, read
 

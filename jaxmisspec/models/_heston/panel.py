@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..._core.model import StateSpaceModel
+from ..._model.model import StateSpaceModel
 from .black import black_volatility, warn_of_unreachable
 from .forwards import NO_FORWARD, add_black_terms, add_forwards
 from .grid import assign_channels, check_grid

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..._core.model import EKF, StateSpaceModel
+from ..._model.model import EKF, StateSpaceModel
 from . import dynamics
 from .parameters import BOUNDS, Heston, as_float, read
 from .pricing import forward_price

@@ -1,0 +1,1 @@
+"""Status codes, argument checks, text tables and small linear algebra."""

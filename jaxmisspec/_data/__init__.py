@@ -1,0 +1,1 @@
+"""Reads a caller's data, and makes a call into a `Problem`."""

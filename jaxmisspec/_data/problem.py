@@ -1,0 +1,87 @@
+"""A model, parameter values and data, checked and ready for compiled code."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._base.status import Status, StatusCode, announce, first_of, status_if, status_of_rows
+from .._model import parameters
+from .._model.model import EKF, StateSpaceModel, checked_method
+from .._model.parameters import Layout
+from .._model.system import System
+from .._xla.compiling import is_plain_call
+from . import arrays
+from .labels import NO_LABELS, Labels
+
+
+class Problem(NamedTuple):
+    model: StateSpaceModel
+    method: EKF
+    layout: Layout
+    values: Float[Any, " entries"]
+    y: Float[Any, "rows channels"]
+    inputs: PyTree
+
+    def system(self, params: PyTree = None) -> System:
+        """The model at the given values, or at other parameters of the same structure."""
+        params = self.layout.tree(self.values) if params is None else params
+        system = System(self.model, params, self.inputs, self.values.dtype)
+        _check_channels(system.channels, self.y.shape)
+        return system
+
+    def status(self) -> Status:
+        """Faults in the arguments, for when a transform kept `read_problem` from seeing their values."""
+        return first_of(
+            status_of_values(self.layout, self.values),
+            status_of_rows(jnp.isinf(self.y).any(axis=1), StatusCode.INFINITE_DATA),
+        )
+
+
+def status_of_values(layout: Layout, values: Float[Array, " entries"]) -> Status:
+    lower, upper = layout.limits.astype(values.dtype)
+    valid = jnp.isfinite(values) & (lower <= values) & (values <= upper)
+    return status_if(~valid.all(), StatusCode.BAD_PARAMETERS)
+
+
+def _check_channels(channels: int, shape: tuple[int, ...]) -> None:
+    if channels != shape[1]:
+        remedy = "It looks transposed: pass y.T." if channels == shape[0] else "Give y one column for each."
+        raise ValueError(
+            f"y has shape {shape}, but the model's observation gives {channels} channel(s), and rows must be "
+            f"time steps. {remedy}"
+        )
+
+
+def read_problem(
+    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: EKF | None
+) -> tuple[Problem, Labels]:
+    y, labels = arrays.read_observations(y, inputs is not None)
+    dtype = arrays.working_dtype(y, params)
+    layout, values = parameters.flatten(model, params, dtype)
+    if is_plain_call():
+        y = np.asarray(y, dtype).reshape(len(y), -1)
+        parameters.check_values(layout, values)
+        arrays.check_not_infinite(y, labels)
+    else:
+        y = jnp.asarray(y, dtype).reshape(len(y), -1)
+    problem = Problem(model, checked_method(method, model.method), layout, values, y, None)
+    try:
+        return problem._replace(inputs=arrays.read_inputs(inputs, len(y), dtype, labels)), labels
+    except ValueError as error:
+        if y.shape[1] > y.shape[0]:
+            raise ValueError(f"{error} Or is y, with shape {y.shape}, transposed?") from None
+        raise
+
+
+def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
+    """The last step of a public function: report a failure, and attach the user's labels."""
+    if is_plain_call() and not (
+        labels.was_rounded and np.all(result.status.code == StatusCode.LOW_PRECISION)
+    ):
+        announce(result.status)
+    if labels == NO_LABELS or not hasattr(result, "labels"):
+        return result
+    return dataclasses.replace(result, labels=labels)

@@ -1,0 +1,1 @@
+"""Tests given values, and ranks the suspects."""

@@ -1,0 +1,127 @@
+"""The residual checks that people know from statsmodels and MATLAB."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._base.linalg import divide
+from .._residuals import moments
+from .._residuals.instruments import input_columns
+from .._residuals.moments import Mask, Rows
+from .._residuals.statistics import chi_square_tail
+
+# Columns of `inputs` beyond these are not checked: an option chain, say, has hundreds.
+_MOST_INPUT_COLUMNS = 32
+
+
+class ChiSquareTest(eqx.Module):
+    """One test for each channel.
+
+    Attributes:
+        statistic: About χ² under a right model.
+        degrees_of_freedom: Its degrees of freedom.
+    """
+
+    statistic: Float[Array, " channels"]
+    degrees_of_freedom: Int[Array, " channels"]
+
+    @property
+    def p_value(self) -> Float[Array, " channels"]:
+        """The chance of a larger statistic under a right model."""
+        return chi_square_tail(self.statistic, self.degrees_of_freedom)
+
+
+class InnovationSize(eqx.Module):
+    """The normalised innovation squared (NIS), vᵀ S⁻¹ v.
+
+    Attributes:
+        values: The NIS of each row; NaN where nothing was scored.
+        counts: The channels scored in each row, which are its degrees of freedom.
+        level: The level of the two-sided bounds.
+    """
+
+    values: Float[Array, " rows"]
+    counts: Int[Array, " rows"]
+    level: Float[Array, ""]
+
+    @property
+    def mean(self) -> Float[Array, ""]:
+        """The NIS for each observed value: 1 if the filter's variances are right."""
+        return jnp.nansum(self.values, axis=-1) / self.counts.sum(axis=-1)
+
+    def _quantiles(self, counts: Any, level: Any) -> tuple[np.ndarray, np.ndarray]:
+        tail = np.asarray(level) / 2
+        return scipy.special.chdtri(counts, 1 - tail), scipy.special.chdtri(counts, tail)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where `mean` lies under a right model. Not available under a transform."""
+        total = np.sum(np.asarray(self.counts), axis=-1)
+        lower, upper = self._quantiles(total, self.level)
+        return lower / total, upper / total
+
+    @property
+    def row_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each of `values` lies under a right model. Not available under a transform."""
+        return self._quantiles(np.asarray(self.counts), self.level[..., None])
+
+
+class InputCorrelation(eqx.Module):
+    """The residuals against present and past inputs. A link means that their effect is modelled wrongly.
+
+    Attributes:
+        correlations: Of each channel with each of the first 32 input columns, at lags 0 to `lags`.
+        p_value: For each channel, from its largest correlation, with Bonferroni's correction.
+    """
+
+    correlations: Float[Array, "lags+1 channels inputs"]
+    p_value: Float[Array, " channels"]
+
+
+def autocorrelations(values: Rows, scored: Mask, lags: int) -> tuple[Float[Array, "lags channels"], Array]:
+    """The autocorrelations about the mean, and each one's standard deviation under a right model."""
+    values, readings = moments.centered(values, scored), moments.Readings(scored, lags, values.dtype)
+    total, count = jnp.sum(values**2, axis=0)[None], readings.counts[None]
+    variance = divide(readings.pair_counts, count * (count + 2), count > 0)
+    return divide(readings.lag_sums(values, values), total, total > 0), jnp.sqrt(variance)
+
+
+def ljung_box(
+    correlations: Float[Array, "lags channels"], sds: Float[Array, "lags channels"], active: Any, fitted: int
+) -> ChiSquareTest:
+    is_used = active & (sds > 0)
+    statistic = jnp.sum(divide(correlations, sds, is_used) ** 2, axis=0)
+    return ChiSquareTest(statistic, jnp.maximum(is_used.sum(axis=0) - fitted, 0))
+
+
+def jarque_bera(values: Rows, scored: Mask) -> ChiSquareTest:
+    values, count = moments.centered(values, scored), jnp.maximum(scored.sum(axis=0), 1).astype(values.dtype)
+    variance = jnp.sum(values**2, axis=0) / count
+    unit = divide(values, jnp.sqrt(variance), variance > 0)
+    skewness, kurtosis = jnp.sum(unit**3, axis=0) / count, jnp.sum(unit**4, axis=0) / count
+    return ChiSquareTest(count / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4), jnp.where(variance > 0, 2, 0))
+
+
+def innovation_size(standardized: Rows, scored: Mask, level: Array, burn_in: int) -> InnovationSize:
+    counts = jnp.pad(scored.sum(axis=1), (burn_in, 0))
+    values = jnp.pad(jnp.sum(standardized**2, axis=1), (burn_in, 0))
+    return InnovationSize(jnp.where(counts > 0, values, jnp.nan), counts, level)
+
+
+def input_correlation(values: Rows, scored: Mask, inputs: PyTree, lags: int) -> InputCorrelation | None:
+    columns = input_columns(inputs, values.dtype)
+    if columns is None:
+        return None
+    columns = (columns - columns.mean(axis=0))[:, :_MOST_INPUT_COLUMNS]
+    past = jnp.concatenate([columns.T[None], moments.lagged(columns, lags)])
+    values, present = moments.centered(values, scored), scored.astype(values.dtype)
+    spread = jnp.sum(values**2, axis=0)[:, None] * jnp.einsum("tm,lkt->lmk", present, past**2)
+    correlations = divide(jnp.einsum("tm,lkt->lmk", values, past), jnp.sqrt(spread), spread > 0)
+    largest = jnp.abs(correlations).max(axis=(0, 2)) * jnp.sqrt(present.sum(axis=0))
+    tests = jnp.maximum((spread > 0).sum(axis=(0, 2)), 1)
+    return InputCorrelation(correlations, jnp.minimum(tests * jax.scipy.special.erfc(largest / 2**0.5), 1))

@@ -1,0 +1,126 @@
+"""`detect`: is the model wrong, and which parameter?"""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._base import checks
+from .._base.status import StatusCode, first_of, status_if
+from .._data.problem import Problem, deliver, read_problem
+from .._filtering import ekf
+from .._model import parameters
+from .._model.model import EKF, StateSpaceModel
+from .._model.parameters import Entries
+from .._residuals import statistics
+from .._residuals.outliers import Flags
+from .._residuals.scoring import Scoring, check_channels, read_scoring, status_of_data
+from .._residuals.sensitivity import sensitivity
+from .._residuals.verdict import Findings, Verdict
+from .._xla.compiling import compiled, is_plain_call
+from . import classical
+from .detection import Detection
+
+
+def detect(
+    model: StateSpaceModel,
+    params: PyTree,
+    y: Any,
+    inputs: PyTree = None,
+    *,
+    lags: int | None = None,
+    level: float = 0.05,
+    free: str | Iterable[str] | None = None,
+    residual: str = "interpolation",
+    fitted: int = 0,
+    burn_in: int = 0,
+    method: EKF | None = None,
+) -> Detection:
+    """Test whether the filter's residuals are white, and rank the parameters that could be to blame.
+
+    Args:
+        model: The model.
+        params: The values in doubt.
+        y: Observations, as for `filter`.
+        inputs: Inputs, as for `filter`.
+        lags: The last lag tested. None takes the default of `loss`.
+        level: The rate at which a right model is rejected.
+        free: Names of the parameters to rank. None takes all that the model does not freeze.
+        residual: The residual in the checks of each channel: `"interpolation"`, or `"innovation"` for the
+            Cholesky-standardised one that statsmodels tests. The verdict does not depend on it.
+        fitted: How many parameters were fitted to these same data. Each takes one degree of freedom from
+            the verdict and from the Ljung-Box tests.
+        burn_in: How many first rows to filter but not score.
+        method: The filter. None takes the model's own.
+    """
+    problem, labels = read_problem(model, params, y, inputs, method)
+    scoring = read_scoring(problem.y.shape, "whiteness", residual, lags, burn_in)
+    check_channels(problem.y, labels, scoring.burn_in)
+    entries = parameters.select_free(model, problem.layout, free)
+    level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
+    options = (scoring, entries, jnp.asarray(level, problem.y.dtype), fitted)
+    result = run_detection(problem, *options)
+
+    def again(hidden: Flags, _: Findings) -> Findings | None:
+        later = run_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
+        return None if later.status.failed else later._verdict.whole
+
+    if is_plain_call() and result._verdict.whole.test.has_heavy_tails and result.misspecified:
+        result = dataclasses.replace(result, _verdict=result._verdict.with_outliers_set_aside(again, level))
+    return deliver(result, labels)
+
+
+@compiled
+def run_detection(
+    problem: Problem, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int
+) -> Detection:
+    layout, burn_in = problem.layout, scoring.burn_in
+    shown = "scaled_interpolation" if scoring.residual == "interpolation" else "standardized"
+    run = sensitivity(
+        problem,
+        scoring,
+        lambda point: layout.tree_with(problem.values, free, point),
+        problem.values[np.array(free, int)],
+        ("standardized", "variance", shown),
+        with_noise=True,
+    )
+    evidence = statistics.gather_evidence(run, scoring)
+    test = statistics.Test.of(evidence.moments, evidence, evidence.size - fitted)
+    statistic, degrees = test.statistic, test.degrees_of_freedom
+    scores = statistics.scores(evidence.moments, jnp.concatenate([evidence.slopes, evidence.noise_slopes]))
+    status = first_of(
+        status_of_data(problem, run.coverage, burn_in),
+        status_if(degrees == 0, StatusCode.TOO_LITTLE_DATA),
+        status_if(~jnp.isfinite(statistic + scores.sum()), StatusCode.NOT_FINITE),
+        ekf.status_of_precision(problem.y[burn_in:], run.residuals.variance),
+    )
+    p_value = statistics.chi_square_tail(jnp.where(status.failed, jnp.nan, statistic), degrees)
+    values, scored = getattr(run.residuals, shown), run.coverage.scored
+    correlations, sds = classical.autocorrelations(values, scored, scoring.lags)
+    inputs = jax.tree.map(lambda rows: rows[burn_in:], problem.inputs)
+    of_parameters = (scores[: len(free)], statistics.explained_shares(run))
+    return Detection(
+        misspecified=p_value < level,
+        p_value=p_value,
+        statistic=statistic,
+        degrees_of_freedom=degrees,
+        scores=scores[: len(free)],
+        noise_scores=scores[len(free) :],
+        autocorrelations=correlations,
+        autocorrelation_sds=sds,
+        residuals=jnp.pad(
+            jnp.where(scored, values, jnp.nan), ((burn_in, 0), (0, 0)), constant_values=jnp.nan
+        ),
+        ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags_by_channel(scored), fitted),
+        normality=classical.jarque_bera(values, scored),
+        nis=classical.innovation_size(run.residuals.standardized, scored, level, burn_in),
+        input_correlation=classical.input_correlation(values, scored, inputs, scoring.lags),
+        level=level,
+        status=status,
+        _verdict=Verdict.of(Findings.of(test, scores[len(free) :], run, burn_in, *of_parameters)),
+        names=tuple(layout.names[entry] for entry in free),
+    )

@@ -1,0 +1,199 @@
+"""The description of a state space model, as the user gives it."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._base import checks
+from .._base.status import NOT_A_COVARIANCE
+
+StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
+
+
+class EKF(eqx.Module):
+    """The extended Kalman filter, which is exact on linear models.
+
+    Attributes:
+        iterations: Passes of each update. A further pass linearises the observation again around the new
+            mean, which removes bias when observations are precise and nonlinear.
+    """
+
+    iterations: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        checks.whole_number("iterations", self.iterations, 1)
+
+
+class NamedStart(str):
+    """ "stationary" or "diffuse", as static data, so that a model can be an argument of `jax.jit`."""
+
+
+jax.tree_util.register_static(NamedStart)
+
+
+class Bounds(Mapping[str, tuple[float, float]]):
+    """An immutable, hashable mapping from names to (lower, upper)."""
+
+    def __init__(self, bounds: Mapping[str, Any]) -> None:
+        if not isinstance(bounds, Mapping):
+            raise TypeError(f"bounds must map names to (lower, upper), not be {bounds!r}.")
+        self._pairs = {name: _interval(name, pair) for name, pair in bounds.items()}
+
+    def __getitem__(self, name: str) -> tuple[float, float]:
+        return self._pairs[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._pairs)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._pairs.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._pairs)
+
+
+def _interval(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"bounds[{name!r}] must be (lower, upper), each a number or None, not {pair!r}."
+        ) from None
+    if not lower < upper:
+        raise ValueError(f"bounds[{name!r}] = {pair!r}: the lower bound must be below the upper.")
+    return lower, upper
+
+
+def as_pytree_function(name: str, function: Any, signature: str) -> Any:
+    """A function as a pytree, so that a model holds arrays and nothing else as leaves."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {signature}, not {type(function).__name__}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_leaf else function
+
+
+def _optional_function(name: str, function: Any, signature: str) -> Any:
+    return None if function is None else as_pytree_function(name, function, signature)
+
+
+def _value_or_function(name: str, value: Any, signature: str) -> Any:
+    if callable(value):
+        return as_pytree_function(name, value, signature)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not np.isfinite(array).all() or array.size == 0:
+        raise ValueError(f"{name} must hold finite numbers or be a function {signature}, not {value!r}.")
+    return array
+
+
+def _covariance(name: str, value: Any, signature: str) -> Any:
+    cov = _value_or_function(name, value, signature)
+    if isinstance(cov, np.ndarray):
+        if cov.ndim > 2 or (cov.ndim == 2 and cov.shape[0] != cov.shape[1]):
+            raise ValueError(f"{name} has shape {cov.shape}. Give a scalar, a diagonal or a square matrix.")
+        if cov.ndim == 2 and np.array_equal(cov, np.diag(np.diag(cov))):
+            cov = np.diag(cov).copy()  # The filter is faster on a diagonal.
+        if (cov.ndim < 2 and (cov < 0).any()) or (cov.ndim == 2 and not _is_semidefinite(cov)):
+            raise ValueError(f"{name} {NOT_A_COVARIANCE}")
+    return cov
+
+
+def _is_semidefinite(cov: np.ndarray) -> bool:
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    unit = cov / np.maximum(np.outer(scale, scale), 1e-300)
+    slack = 1e-6  # The matrix may have been computed in float32.
+    return bool(np.abs(unit - unit.T).max() < slack and np.linalg.eigvalsh(unit)[0] > -slack)
+
+
+class StateSpaceModel(eqx.Module):
+    """x_t = transition(p, x_{t-1}, u_t) + noise, and y_t = observation(p, x_t, u_t) + noise.
+
+    `p` is the parameters, `x` a state of shape (n,), and `u` a row of `inputs` or None. A covariance is a
+    scalar (that multiple of the identity), a diagonal or a matrix, and may be singular.
+
+    Args:
+        transition: `(p, x, u)` to the mean of the next state.
+        observation: `(p, x, u)` to the mean of the observation.
+        transition_cov: A covariance, or a function `(p, x, u)` of the previous state that gives one.
+        observation_cov: A covariance, or a function `(p, x, u)` that gives one.
+        initial_mean: The mean of x_0, or a function of `p`. Its length sets n.
+        initial_cov: The covariance of x_0, a function of `p`, `"stationary"` or `"diffuse"`.
+        bounds: `{name: (lower, upper)}`, with None for no bound.
+        frozen: Names of parameters that stay as given, unless `free=` names them.
+        constraint: `(p, x)` to the nearest allowed state. It is applied after each update.
+        residual: `(y, predicted)` to their difference, for angles that wrap.
+        prepare: Maps the parameters to the `p` that the other functions get. It runs once for each
+            parameter value, outside the filter's loop.
+        simulator: `(p, key, steps, inputs)` to `(states, observations, inputs)`, an exact law that
+            `simulate` uses in place of Gaussian noise.
+        method: The filter to use when a call names none. The default is `EKF()`.
+    """
+
+    transition: StateFunction
+    observation: StateFunction
+    transition_cov: Any
+    observation_cov: Any
+    initial_mean: Any
+    initial_cov: Any
+    bounds: Bounds = eqx.field(static=True)
+    frozen: tuple[str, ...] = eqx.field(static=True)
+    constraint: Callable[..., Any] | None
+    residual: Callable[..., Any] | None
+    prepare: Callable[..., Any] | None
+    simulator: Callable[..., Any] | None
+    method: EKF
+
+    def __init__(
+        self,
+        transition: StateFunction,
+        observation: StateFunction,
+        transition_cov: ArrayLike | StateFunction,
+        observation_cov: ArrayLike | StateFunction,
+        initial_mean: ArrayLike | Callable[[PyTree], Any],
+        initial_cov: ArrayLike | Callable[[PyTree], Any] | str,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        frozen: str | Iterable[str] = (),
+        constraint: Callable[[PyTree, jax.Array], Any] | None = None,
+        residual: Callable[[jax.Array, jax.Array], Any] | None = None,
+        prepare: Callable[[PyTree], PyTree] | None = None,
+        simulator: Callable[[PyTree, jax.Array, int, PyTree], tuple[Any, Any, Any]] | None = None,
+        method: EKF | None = None,
+    ) -> None:
+        self.transition = as_pytree_function("transition", transition, "(p, x, u)")
+        self.observation = as_pytree_function("observation", observation, "(p, x, u)")
+        self.transition_cov = _covariance("transition_cov", transition_cov, "(p, x, u)")
+        self.observation_cov = _covariance("observation_cov", observation_cov, "(p, x, u)")
+        self.initial_mean = _value_or_function("initial_mean", initial_mean, "of p")
+        if isinstance(initial_cov, str):
+            name = checks.one_of("initial_cov", initial_cov, ("stationary", "diffuse"))
+            self.initial_cov = NamedStart(name)
+        else:
+            self.initial_cov = _covariance("initial_cov", initial_cov, "of p")
+        self.bounds = Bounds({} if bounds is None else bounds)
+        self.frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen)
+        self.constraint = _optional_function("constraint", constraint, "(p, x)")
+        self.residual = _optional_function("residual", residual, "(y, predicted)")
+        self.prepare = _optional_function("prepare", prepare, "of the parameters")
+        self.simulator = _optional_function("simulator", simulator, "(p, key, steps, inputs)")
+        self.method = checked_method(method, EKF())
+
+
+def checked_method(method: Any, default: EKF) -> EKF:
+    if method is not None and not isinstance(method, EKF):
+        raise TypeError(f"method must be None or a filter such as EKF(iterations=3), not {method!r}.")
+    return default if method is None else method

@@ -1,0 +1,158 @@
+"""A model at one parameter value, with every function's output checked and brought to one shape."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base import linalg
+from .._base.linalg import Covariance
+from .._base.status import Status, StatusCode, first_of, status_if
+from .._xla.tracing import call_tuned
+from .model import NamedStart, StateSpaceModel
+
+State = Float[Array, " states"]
+
+
+class System:
+    """Lives inside traced code only. `inputs` has all rows; the methods take one row, `u`."""
+
+    def __init__(self, model: StateSpaceModel, params: PyTree, inputs: PyTree, dtype: Any) -> None:
+        self.model, self.dtype = model, dtype
+        self.first_input = jax.tree.map(lambda rows: rows[0], inputs)
+        self.p = params
+        if model.prepare is not None:
+            self.p = self._call("prepare")
+        self.initial_mean = self._vector("initial_mean", self._call("initial_mean"))
+        self.states = len(self.initial_mean)
+        self.channels = jax.eval_shape(self.observation, self.initial_mean, self.first_input).shape[0]
+        self.start = model.initial_cov if isinstance(model.initial_cov, NamedStart) else None
+        # Factors on the transition's and the observation's noise, to ask whether their level is wrong.
+        self.noise_factors: Float[Array, " 2"] | None = None
+
+    def _call(self, name: str, *args: Any) -> Any:
+        field = getattr(self.model, name)
+        if not callable(field):
+            return field
+        try:
+            return field(self.p, *args)
+        except KeyError as error:
+            raise ValueError(
+                f"The model's {name} looked up {error}, which is not in params or inputs. Add it, or check "
+                "its spelling."
+            ) from error
+        except TypeError as error:
+            if len(args) == 2 and args[1] is None and "NoneType" in str(error):
+                raise TypeError(
+                    f"The model's {name} seems to use u, so it needs `inputs`: {error}"
+                ) from error
+            error.add_note(f"This came from the model's {name}.")
+            raise
+
+    def _vector(self, name: str, value: Any, size: int | None = None) -> Float[Array, " size"]:
+        vector = jnp.atleast_1d(jnp.asarray(value, self.dtype))
+        if vector.ndim != 1 or size not in (None, len(vector)):
+            wanted = "a vector" if size is None else f"shape ({size},), the length of initial_mean"
+            raise ValueError(f"The model's {name} gives shape {vector.shape}, but must give {wanted}.")
+        return vector
+
+    def _covariance(self, name: str, size: int, *args: Any) -> Covariance:
+        cov = jnp.asarray(self._call(name, *args), self.dtype)
+        if cov.shape not in ((), (size,), (size, size)):
+            raise ValueError(
+                f"The model's {name} has shape {cov.shape}. Give a scalar, a diagonal of shape ({size},) or "
+                f"a matrix of shape ({size}, {size})."
+            )
+        return jnp.broadcast_to(cov.ravel(), (size,)) if cov.size == 1 else cov
+
+    def transition(self, x: State, u: PyTree) -> State:
+        return self._vector("transition", self._call("transition", x, u), self.states)
+
+    def observation(self, x: State, u: PyTree) -> Float[Array, " channels"]:
+        return self._vector("observation", self._call("observation", x, u))
+
+    def transition_cov(self, x: State, u: PyTree) -> Covariance:
+        cov = self._covariance("transition_cov", self.states, x, u)
+        return cov if self.noise_factors is None else cov * self.noise_factors[0]
+
+    def observation_cov(self, x: State, u: PyTree) -> Covariance:
+        cov = self._covariance("observation_cov", self.channels, x, u)
+        return cov if self.noise_factors is None else cov * self.noise_factors[1]
+
+    def constrain(self, x: State) -> State:
+        if self.model.constraint is None:
+            return x
+        return self._vector("constraint", self._call("constraint", x), self.states)
+
+    def constrained_change(self, x: State, change: State) -> State:
+        """How far `constrain(x + change)` lies from x. A projection moves the state, and a wrap does not."""
+        if self.model.constraint is None:
+            return change
+        free = x + change
+        jump = self.constrain(free) - free
+        # Along its own jump a projection is flat, while a wrap follows its argument. One side may hold the
+        # seam, so both are tried. These are differences, as a constraint need not have a derivative.
+        point, nudge = jax.lax.stop_gradient((free, jump * linalg.epsilon(x) ** (1 / 3)))
+        centre = self.constrain(point)
+        above, below = (self.constrain(point + side) - centre - side for side in (nudge, -nudge))
+        is_wrap = jnp.minimum(jnp.abs(above), jnp.abs(below)) < jnp.abs(nudge) / 16
+        return change + jnp.where(is_wrap, 0, jump)
+
+    def residual(self, y: Float[Array, " channels"], predicted: Float[Array, " channels"]) -> Array:
+        if self.model.residual is None:
+            return y - predicted
+        difference = self._vector("residual", self.model.residual(y, predicted))
+        if difference.shape != y.shape:
+            raise ValueError(f"The model's residual gives shape {difference.shape}, but must give {y.shape}.")
+        return difference
+
+    def initial_cov(self) -> tuple[Float[Array, "states states"], Status]:
+        """The finite part of the covariance of x_0, and whether all three covariances are valid there."""
+        x, u = self.initial_mean, self.first_input
+        transition_cov = self.transition_cov(x, u)
+        if self.start == "stationary":
+            cov, is_stable = _stationary_cov(linearize(self.transition, x, u)[1], transition_cov)
+            status = status_if(~is_stable, StatusCode.NOT_STATIONARY)
+        else:
+            cov = jnp.zeros_like(x) if self.start else self._covariance("initial_cov", self.states)
+            status = _status_of_cov(cov, StatusCode.BAD_INITIAL_COV)
+        # A transition that fails here is the first row's failure, and no fault of the noise.
+        predicted = jax.lax.stop_gradient(self.transition(x, u))
+        observation_cov = self.observation_cov(jnp.where(jnp.isfinite(predicted), predicted, x), u)
+        return linalg.dense(cov), first_of(
+            _status_of_cov(transition_cov, StatusCode.BAD_TRANSITION_COV),
+            _status_of_cov(observation_cov, StatusCode.BAD_OBSERVATION_COV),
+            status,
+        )
+
+
+def _status_of_cov(cov: Covariance, code: StatusCode) -> Status:
+    return status_if(~linalg.is_covariance(jax.lax.stop_gradient(cov)), code)
+
+
+def linearize(
+    function: Callable[[State, PyTree], Array], x: State, u: PyTree
+) -> tuple[Float[Array, " outputs"], Float[Array, "outputs states"]]:
+    """The function's value and its Jacobian in the state, from one pass."""
+    both = jax.jacfwd(lambda state: (function(state, u),) * 2, has_aux=True)
+    jacobian, value = call_tuned(both, x) if len(x) <= linalg.MOST_FUSED_STATES else both(x)
+    return value, jacobian
+
+
+def _stationary_cov(
+    slope: Float[Array, "n n"], noise: Covariance
+) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+    """Solves P = A P Aᵀ + Q by doubling, which keeps P semidefinite in any units."""
+    if len(slope) == 1:
+        return linalg.dense(noise) / ((1 - slope) * (1 + slope)), jnp.abs(slope[0, 0]) < 1
+
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        power, cov = carry
+        return (linalg.matmul(power, power), cov + linalg.congruence(power, cov)), None
+
+    # A root nearer to 1 than this many doublings resolve cannot be told from a unit root.
+    doublings = jnp.finfo(slope.dtype).nmant * 7 // 8
+    (power, cov), _ = jax.lax.scan(double, (slope, linalg.dense(noise)), length=doublings)
+    return linalg.symmetrize(cov), jnp.all(jnp.abs(power * power.T) < linalg.epsilon(slope) ** 2)

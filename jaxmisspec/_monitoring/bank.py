@@ -1,0 +1,186 @@
+"""Runs the given model's filter beside a bank of others, each with one parameter moved."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._data.problem import Problem
+from .._filtering import ekf
+from .._filtering.update import Belief
+from .._model.parameters import Entries
+from .._xla import fusion
+from .._xla.compiling import compiled
+from . import evidence
+from .evidence import Evidence, Verdict
+
+# Every batch is cut or padded to blocks of this many rows, so one compiled program serves them all.
+BLOCK = 1024
+# The share of a right model's rows that count as outliers.
+_OUTLIER_RATE = 1e-3
+# XLA often refuses to make one kernel of a larger bank, and Heston's was no faster as one.
+_LARGEST_FUSED_BANK = 10
+
+
+class Memory(NamedTuple):
+    """All that is carried from one row to the next."""
+
+    beliefs: Belief  # The given model's first, then the bank's
+    is_first: Bool[Array, ""]
+    residuals: Float[Array, " channels"]  # The last that was scored in each channel
+    outliers: Int[Array, ""]  # How many rows in a row were outliers
+    evidence: Evidence
+
+
+class Tuning(NamedTuple):
+    moved: Float[Any, "free 2"]  # The lower and the higher value that is tried for each parameter
+    threshold: Float[Any, ""]
+
+
+class Rows(NamedTuple):
+    verdict: Verdict
+    is_skipped: Bool[Any, " rows"]
+    is_sound: Bool[Any, " rows"]
+    is_precise: Bool[Any, " rows"]
+    log_ratios: Float[Any, "rows moves"]  # -inf where that filter failed
+
+
+class _Outcome(NamedTuple):
+    predicted: Belief
+    updated: Belief
+    standardized: Float[Array, " channels"]
+    variance: Float[Array, " channels"]
+    scored: Bool[Array, " channels"]
+    is_sound: Bool[Array, ""]
+
+
+def first_memory(belief: Belief, free: int, channels: int) -> Memory:
+    """Every filter starts from the given model's belief, since a change comes after the start."""
+    beliefs = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], 1 + 2 * free, axis=0), belief)
+    dtype = beliefs.mean.dtype
+    arrays: list[Any] = [np.ones((), bool), np.zeros(channels, dtype), np.zeros((), np.int32)]
+    return Memory(beliefs, arrays[0], arrays[1], arrays[2], evidence.blank(free, channels, dtype))
+
+
+def _row(problem: Problem, position: Any) -> tuple[Array, PyTree]:
+    return jax.tree.map(lambda rows: rows[position], (problem.y, problem.inputs))
+
+
+def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> Callable[..., _Outcome]:
+    """A function `(beliefs, y, u, is_first)` that takes one step of every filter."""
+    given = problem.values[np.array(free, int)]
+    is_moved = np.arange(-1, 2 * len(free))[:, None] // 2 == np.arange(len(free))[None]
+    points = jnp.where(is_moved, jnp.pad(moved.ravel(), (1, 0))[:, None], given[None])
+
+    def prepare(point: Float[Array, " free"], belief: Belief) -> Callable[..., _Outcome]:
+        system = problem.system(problem.layout.tree_with(problem.values, free, point) if free else None)
+
+        def step(*arguments: Any) -> _Outcome:
+            s = ekf.step(system, problem.method, *arguments)
+            return _Outcome(s.predicted, s.updated, s.standardized, s.surprise.variance, s.scored, s.is_sound)
+
+        # This lifts what the model prepared out of the closure, so that it is done once and not in the loop.
+        return eqx.filter_closure_convert(step, belief, *_row(problem, 0), memory.is_first)
+
+    steps = eqx.filter_vmap(prepare)(points, memory.beliefs)
+    return lambda beliefs, *row: eqx.filter_vmap(lambda step, belief: step(belief, *row))(steps, beliefs)
+
+
+def _bank_log_ratios(outcomes: _Outcome) -> Float[Array, " moves"]:
+    deviances = outcomes.standardized**2 + jnp.log(outcomes.variance)
+    is_compared = outcomes.scored[:1] & outcomes.scored[1:]
+    ratios = jnp.sum(jnp.where(is_compared, deviances[:1] - deviances[1:], 0), axis=1) / 2
+    return jnp.where(outcomes.is_sound[1:] & ~jnp.isnan(ratios), ratios, -jnp.inf)
+
+
+def _next_beliefs(before: Belief, outcomes: _Outcome, is_skipped: Bool[Array, ""]) -> Belief:
+    """A filter that failed takes the given model's belief. If that one failed, the row is passed over."""
+
+    def choose(old: Array, predicted: Array, updated: Array) -> Array:
+        new = jnp.where(is_skipped, predicted, updated)
+        new = jnp.where(outcomes.is_sound.reshape(-1, *[1] * (new.ndim - 1)), new, new[:1])
+        return jnp.where(outcomes.is_sound[0], new, old)
+
+    return jax.tree.map(choose, before, outcomes.predicted, outcomes.updated)
+
+
+@compiled
+def run_block(
+    problem: Problem,
+    free: Entries,
+    tuning: Tuning,
+    memory: Memory,
+    count: Int[Any, ""],
+    burn_in: Int[Any, ""],
+    skip_outliers: Int[Any, ""],
+) -> tuple[Memory, Rows]:
+    """Take in the first `count` rows of a block."""
+    step_all = _stepper(problem, free, tuning.moved, memory)
+    limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / problem.y.shape[1]))
+
+    @jax.jit
+    def advance(memory: Memory, position: Int[Array, ""]) -> tuple[Memory, Rows]:
+        y, u = _row(problem, position)
+        outcomes = step_all(memory.beliefs, y, u, memory.is_first)
+        given = jax.tree.map(lambda leaf: leaf[0], outcomes)
+        has_data = given.is_sound & given.scored.any() & (position >= burn_in)
+        is_outlier = has_data & jnp.any(jnp.abs(given.standardized) > limit)
+        is_skipped = is_outlier & (memory.outliers < skip_outliers)
+        is_scored = has_data & ~is_skipped
+
+        of_bank = _bank_log_ratios(outcomes)
+        # Squares of a wild value must stay finite in float32.
+        residuals = jnp.clip(given.standardized, -1e9, 1e9)
+        of_faults = evidence.fault_log_ratios(residuals, memory.residuals, given.scored)
+        gathered, verdict = evidence.add(
+            memory.evidence, jnp.concatenate([of_bank, of_faults]), is_scored, len(of_bank), tuning.threshold
+        )
+        run = jnp.where(is_outlier, jnp.minimum(memory.outliers + 1, skip_outliers), 0)
+        last_residuals = jnp.where(is_scored & given.scored, residuals, memory.residuals)
+        memory = Memory(
+            _next_beliefs(memory.beliefs, outcomes, is_skipped),
+            # An alarm makes a diffuse start diffuse again. Other starts ignore this flag.
+            verdict.alarm | (memory.is_first & ~given.is_sound),
+            jnp.where(verdict.alarm, 0, last_residuals),
+            jnp.where(verdict.alarm, 0, jnp.where(has_data, run, memory.outliers)),
+            gathered,
+        )
+        is_precise = ekf.status_of_precision(jnp.where(is_scored, y, 0)[None], given.variance[None]).ok
+        return memory, Rows(verdict, is_skipped, given.is_sound, is_precise, of_bank)
+
+    def record(position: Int[Array, ""], carry: tuple[Memory, Rows]) -> tuple[Memory, Rows]:
+        memory, row = advance(carry[0], position)
+        return memory, jax.tree.map(
+            lambda rows, value: jax.lax.dynamic_update_index_in_dim(rows, value, position, 0), carry[1], row
+        )
+
+    shapes = advance.eval_shape(memory, count)[1]
+    rows = jax.tree.map(lambda row: jnp.zeros((BLOCK, *row.shape), row.dtype), shapes)
+
+    def loop() -> tuple[Memory, Rows]:
+        return jax.lax.fori_loop(jnp.int32(0), count, record, (memory, rows))
+
+    is_small = memory.beliefs.cov.size * problem.y.shape[1] <= _LARGEST_FUSED_BANK
+    return fusion.as_one_kernel(loop) if is_small else loop()
+
+
+def run(
+    problem: Problem, free: Entries, tuning: Tuning, memory: Memory, burn_in: int, skip_outliers: int
+) -> tuple[Memory, Rows]:
+    """Take in any number of rows. All that depends on their number is NumPy, which compiles nothing."""
+    data, parts = jax.tree.map(np.asarray, (problem.y, problem.inputs)), []
+    for start in range(0, len(problem.y), BLOCK):
+        count = min(BLOCK, len(problem.y) - start)
+        positions = start + np.minimum(np.arange(BLOCK), count - 1)
+        y, inputs = jax.tree.map(lambda rows: rows[positions], data)  # noqa: B023
+        sizes = map(np.int32, (count, min(max(burn_in - start, 0), BLOCK), min(skip_outliers, 2**30)))
+        memory, rows = jax.tree.map(
+            np.asarray, run_block(problem._replace(y=y, inputs=inputs), free, tuning, memory, *sizes)
+        )
+        parts.append(jax.tree.map(lambda column: column[:count], rows))  # noqa: B023
+    return memory, jax.tree.map(lambda *columns: np.concatenate(columns), *parts)

@@ -1,0 +1,172 @@
+"""`monitor`: has the model stopped being right, since when, and through which parameter?"""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._base import checks
+from .._base.status import Status, StatusCode
+from .._data import arrays
+from .._data.problem import Problem, deliver, read_problem
+from .._model import parameters
+from .._model.model import EKF, StateSpaceModel
+from .._model.parameters import Entries
+from .._xla.compiling import is_plain_call
+from . import bank, calibration
+from .result import Monitoring
+from .state import VERSION, MonitorState, describe, digest, open_model, resume
+
+_SHORTEST_RUN = 10
+
+
+def monitor(
+    model: StateSpaceModel,
+    params: PyTree,
+    y: Any,
+    inputs: PyTree = None,
+    *,
+    false_alarm_every: float = 10_000,
+    free: str | Iterable[str] | None = None,
+    state: MonitorState | None = None,
+    skip_outliers: int = 0,
+    typical_inputs: PyTree = None,
+    burn_in: int = 0,
+    method: EKF | None = None,
+) -> Monitoring:
+    """Watch rows for a change in a free parameter, or in the residuals' mean, variance or autocorrelation.
+
+    The first call sets the threshold by simulating the model. The alarms do not depend on how the rows are
+    cut into batches. After an alarm the evidence is cleared and a diffuse start is made diffuse again, so a
+    fault that lasts raises further alarms. `episodes` groups them.
+
+    Args:
+        model: The model.
+        params: The values that are right until the change.
+        y: The next rows, as for `filter`. One row of m channels has shape (1, m).
+        inputs: Their inputs, as for `filter`.
+        false_alarm_every: The mean number of rows between alarms while the model is right.
+        free: Names of the parameters that may change. None takes all that the model does not freeze.
+        state: The `state` of the last result, or None to begin. The model, `params` and options must be
+            those that it was made with.
+        skip_outliers: How many outlying rows in a row are taken as missing. With 1, no single outlier can
+            raise an alarm or disturb the filter. A right model has one outlying row in 1,000.
+        typical_inputs: Any number of rows like `inputs`, on which the changes to look for are sized. None
+            takes the first row of `inputs`. It is read only when `state` is None.
+        burn_in: How many first rows of the whole stream to filter but not score.
+        method: The filter. None takes the model's own.
+    """
+    if not is_plain_call():
+        raise TypeError(
+            "monitor compiles its own loop and checks its state: call it outside jit, vmap and grad."
+        )
+    problem, labels = read_problem(model, params, y, inputs, method)
+    entries = parameters.select_free(model, problem.layout, free)
+    options: dict[str, Any] = {
+        "false_alarm_every": _mean_run(false_alarm_every),
+        "skip_outliers": checks.whole_number("skip_outliers", _as_count(skip_outliers), 0),
+        "burn_in": checks.whole_number("burn_in", burn_in, 0),
+    }
+    settings = describe(problem, entries, **options)
+    if state is None:
+        state = _begin(problem, entries, typical_inputs, options, digest(settings))
+    else:
+        state = resume(state, problem, settings)
+    unscored = options["burn_in"] - int(state.rows)
+    memory, rows = bank.run(
+        problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"]
+    )
+    total = np.array(int(state.rows) + len(problem.y), np.int64)
+    result = Monitoring(
+        alarms=rows.verdict.alarm,
+        statistic=rows.verdict.statistic,
+        threshold=state._tuning.threshold,
+        outliers=rows.is_skipped,
+        state=MonitorState(
+            state.version, total, state._settings, state._first_input, state._probe, state._tuning, memory
+        ),
+        status=_status(rows),
+        _causes=rows.verdict.cause,
+        _parameters=rows.verdict.parameter,
+        _ages=rows.verdict.age,
+        _is_missing=np.isnan(np.asarray(problem.y)).all(axis=1),
+        _false_alarm_every=options["false_alarm_every"],
+        names=tuple(problem.layout.names[entry] for entry in entries),
+    )
+    return deliver(result, labels)
+
+
+def _as_count(value: Any) -> Any:
+    return int(value) if isinstance(value, bool) else value
+
+
+def _mean_run(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"false_alarm_every must be a number of rows, such as 10_000, not {value!r}.")
+    if not _SHORTEST_RUN <= float(value) < math.inf:
+        raise ValueError(
+            f"false_alarm_every is a number of rows, not a rate. It must be finite and at least "
+            f"{_SHORTEST_RUN}, not {value!r}."
+        )
+    return float(value)
+
+
+def _read_typical(typical: PyTree, problem: Problem) -> PyTree:
+    columns = jax.tree.leaves(typical, is_leaf=arrays.is_column)
+    count = np.shape(columns[0])[:1] if columns else ()
+    if count in ((), (0,)):
+        raise ValueError("typical_inputs must be like inputs, with at least one row.")
+    typical = arrays.read_inputs(typical, count[0], problem.y.dtype, argument="typical_inputs")
+    shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (problem.inputs, typical)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"typical_inputs must be like inputs. A row of inputs has shape {shapes[0]}, and a row of "
+            f"typical_inputs has {shapes[1]}."
+        )
+    return jax.tree.map(np.asarray, typical)
+
+
+def _begin(
+    problem: Problem, free: Entries, typical_inputs: PyTree, options: dict[str, Any], settings: np.ndarray
+) -> MonitorState:
+    # Only the first row is the same however the stream is cut.
+    first_input = jax.tree.map(lambda rows: np.asarray(rows)[:1].copy(), problem.inputs)
+    typical = first_input if typical_inputs is None else _read_typical(typical_inputs, problem)
+    opening = open_model(problem, first_input)
+    if opening.channels != problem.y.shape[1]:
+        raise ValueError(
+            f"y has shape {problem.y.shape}, but the model's observation gives {opening.channels} "
+            "channel(s). Give y one row for each step and one column for each channel: a single row has "
+            f"shape (1, {opening.channels})."
+        )
+    if opening.status.failed:
+        raise ValueError(opening.status.message)
+    filters, states = 1 + 2 * len(free), len(opening.belief.mean)
+    checks.fits_in_memory(
+        f"A bank of {filters:,} filters",
+        filters * (len(problem.values) + 8 * states * (states + opening.channels) + 256 * bank.BLOCK),
+        problem.y.dtype,
+        "Name fewer parameters in `free`.",
+    )
+    memory = bank.first_memory(opening.belief, len(free), opening.channels)
+    blank = problem._replace(y=np.zeros_like(problem.y[:1]), inputs=typical)
+    tuning = calibration.calibrate(
+        calibration.Rehearsal(blank, free, memory, options["skip_outliers"]),
+        options["false_alarm_every"],
+        knows_inputs=problem.inputs is None or typical_inputs is not None,
+    )
+    version, rows = np.array(VERSION, np.int32), np.array(0, np.int64)
+    return MonitorState(version, rows, settings, first_input, opening.probe, tuning, memory)
+
+
+def _status(rows: bank.Rows) -> Status:
+    code, step = StatusCode.OK, -1
+    if not rows.is_sound.all():
+        code, step = StatusCode.NOT_FINITE, int(np.argmin(rows.is_sound))
+    elif not rows.is_precise.all():
+        code = StatusCode.LOW_PRECISION
+    return Status(*jax.device_put((np.int32(code), np.int32(step))))

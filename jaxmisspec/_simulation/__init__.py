@@ -1,0 +1,1 @@
+"""Draws series from a model."""

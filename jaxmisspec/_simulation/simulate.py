@@ -1,0 +1,120 @@
+"""Draws states and observations from a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._base import checks, linalg, tables
+from .._base.status import Status, StatusCode, first_of, status_of_rows
+from .._data import arrays
+from .._data.labels import NO_LABELS, state_names
+from .._data.problem import deliver, status_of_values
+from .._model import parameters
+from .._model.model import StateSpaceModel
+from .._model.parameters import Layout
+from .._model.system import System
+from .._xla import fusion
+from .._xla.compiling import compiled, is_plain_call
+
+
+class Simulation(eqx.Module):
+    """One simulated series.
+
+    Attributes:
+        states: x_1 to x_N.
+        observations: y_1 to y_N.
+        inputs: The inputs that were given, or those that the model's simulator drew.
+        status: Names the first row that is not finite, if any.
+    """
+
+    states: Float[Array, "rows states"]
+    observations: Float[Array, "rows channels"]
+    inputs: PyTree
+    status: Status
+
+    def to_frame(self) -> Any:
+        """The states and observations as a pandas frame."""
+        return NO_LABELS.frame(
+            {
+                "state": (self.states, state_names(self.states.shape[-1])),
+                "observation": (self.observations, NO_LABELS.channels(self.observations.shape[-1])),
+            }
+        )
+
+    def __str__(self) -> str:
+        rows, states, channels = *self.states.shape[-2:], self.observations.shape[-1]
+        return tables.paragraph(
+            f"Simulated {rows} rows of {states} state(s) and {channels} channel(s). Status: {self.status}"
+        )
+
+
+def simulate(
+    model: StateSpaceModel, params: PyTree, steps: int, *, key: PRNGKeyArray, inputs: PyTree = None
+) -> Simulation:
+    """Draw `steps` rows from the model. A diffuse start has no law, so it begins at `initial_mean`."""
+    steps, dtype = checks.whole_number("steps", steps, 1), arrays.default_dtype()
+    layout, values = parameters.flatten(model, params, dtype)
+    if is_plain_call():
+        parameters.check_values(layout, values)
+    inputs = arrays.read_inputs(inputs, steps, dtype)
+    return deliver(_draw(model, layout, values, steps, checks.random_key(key), inputs))
+
+
+def draw(
+    model: StateSpaceModel,
+    layout: Layout,
+    values: Float[Array, " entries"],
+    steps: int,
+    key: PRNGKeyArray,
+    inputs: PyTree,
+) -> Simulation:
+    """`simulate` for traced code, on checked arguments."""
+    params = layout.tree(values)
+    if model.simulator is None:
+        states, observations, status = _draw_gaussian(
+            System(model, params, inputs, values.dtype), steps, key, inputs
+        )
+    else:
+        p = params if model.prepare is None else model.prepare(params)
+        *series, inputs = model.simulator(p, key, steps, inputs)
+        if any(jnp.shape(rows)[:1] != (steps,) for rows in series):
+            raise ValueError(f"The model's simulator must give states and observations with {steps} rows.")
+        states, observations = (jnp.asarray(rows, values.dtype).reshape(steps, -1) for rows in series)
+        status = _status_of_series(states, observations)
+    return Simulation(states, observations, inputs, first_of(status_of_values(layout, values), status))
+
+
+_draw = compiled(draw)
+
+
+def _draw_gaussian(
+    system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
+) -> tuple[Array, Array, Status]:
+    n, width = system.states, system.states + system.channels
+    checks.fits_in_memory(
+        f"A simulation of {steps:,} steps", 3 * steps * width, system.dtype, "Use fewer steps."
+    )
+    normals = jax.random.normal(key, (steps + 1, width), system.dtype)
+
+    def noise(cov: linalg.Covariance, normal: Array) -> Array:
+        return linalg.safe_sqrt(cov) * normal if cov.ndim == 1 else linalg.matvec(linalg.root(cov), normal)
+
+    def step(x: Array, row: tuple[Array, PyTree]) -> tuple[Array, tuple[Array, Array]]:
+        normal, u = row
+        x = system.constrain(system.transition(x, u) + noise(system.transition_cov(x, u), normal[:n]))
+        return x, (x, system.observation(x, u) + noise(system.observation_cov(x, u), normal[n:]))
+
+    cov, status = system.initial_cov()
+    start, later = system.constrain(system.initial_mean + noise(cov, normals[0, :n])), normals[1:]
+    states, observations = fusion.as_one_kernel(lambda: jax.lax.scan(step, start, (later, inputs))[1])
+    return states, observations, first_of(status, _status_of_series(states, observations))
+
+
+def _status_of_series(
+    states: Float[Array, "rows states"], observations: Float[Array, "rows channels"]
+) -> Status:
+    is_finite = jnp.isfinite(states).all(axis=1) & jnp.isfinite(observations).all(axis=1)
+    return status_of_rows(~is_finite, StatusCode.NOT_FINITE)
