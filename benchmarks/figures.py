@@ -15,8 +15,9 @@ from PIL import Image
 
 import jaxmisspec as jm
 from jaxmisspec import plot
+from tests.shared.values import HESTON_GUESS, HESTON_TRUTH, TRUTH
 
-TRUE, GUESS = {"gamma": 0.9, "alpha": 3.0}, {"gamma": 0.6, "alpha": 2.8}
+GUESS = {"gamma": 0.6, "alpha": 2.8}  # Far enough off to show in a plot
 
 
 def save(figure, path):
@@ -34,12 +35,14 @@ def dated(rows, **names):
 
 def ar1_figures():
     model = jm.models.ar1()
-    drawn = jm.simulate(model, TRUE, 500, key=jax.random.key(0))
+    drawn = jm.simulate(model, TRUTH, 500, key=jax.random.key(0))
     y = dated(drawn.observations, columns=["flow"])
     before, fit = jm.detect(model, GUESS, y), jm.correct(model, GUESS, y)
     figure = plot.autocorrelations(before, jm.detect(model, fit.params, y, fitted=2))
     figure.set_size_inches(7.5, 3.4)
-    moves = (f"{name} from {GUESS[name]:g} to {fit.params[name]:.2f} (true {TRUE[name]:g})" for name in TRUE)
+    moves = (
+        f"{name} from {GUESS[name]:g} to {fit.params[name]:.2f} (true {TRUTH[name]:g})" for name in TRUTH
+    )
     figure.axes[0].set_title("Corrected " + " and ".join(moves), fontsize="medium")
     yield "before_after", figure
     yield "diagnostics", plot.diagnostics(before)
@@ -51,23 +54,22 @@ def ar1_figures():
         plot.states(jm.smooth(model, fit.params, gappy), truth=drawn.states[:150], names=["level"]),
     )
 
-    worn = jm.simulate(model, TRUE | {"gamma": 0.5}, 200, key=jax.random.key(1)).observations
+    worn = jm.simulate(model, TRUTH | {"gamma": 0.5}, 200, key=jax.random.key(1)).observations
     stream = dated(np.concatenate([drawn.observations, worn]), columns=["flow"])
-    yield "monitor", plot.monitor(jm.monitor(model, TRUE, stream))
+    yield "monitor", plot.monitor(jm.monitor(model, TRUTH, stream))
 
     design = {"steps": 500, "replications": 200, "key": jax.random.key(2)}
     objectives = ("whiteness", "likelihood")
     yield (
         "study",
         plot.study(
-            {name: jm.monte_carlo(model, TRUE, GUESS, objective=name, **design) for name in objectives}
+            {name: jm.monte_carlo(model, TRUTH, GUESS, objective=name, **design) for name in objectives}
         ),
     )
 
 
 def heston_figures():
-    model, true = jm.models.heston(), {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5}
-    guess = {"kappa": 3.8, "theta": 0.025, "sigma": 0.43, "rho": -0.55}
+    model, true, guess = jm.models.heston(), HESTON_TRUTH, HESTON_GUESS
     drawn = jm.simulate(model, true, 250, key=jax.random.key(0))
     names = [f"T = {years}, K = {strike}%" for years in (0.1, 0.5, 1) for strike in (90, 100, 110)]
     y = dated(drawn.observations, columns=names)

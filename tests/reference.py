@@ -5,8 +5,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 import jaxmisspec as jm
-
-TRUTH, GUESS = {"gamma": 0.9, "alpha": 3.0}, {"gamma": 0.8, "alpha": 2.8}
+from tests.shared.values import TRUTH
 
 
 def ar1_series(seed=0, rows=500):

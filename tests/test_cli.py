@@ -69,6 +69,7 @@ def launch():
         process.communicate()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:os.fork")
 def test_demo_works_with_no_writable_cache(launch, tmp_path):
     (tmp_path / "file").touch()
@@ -81,6 +82,7 @@ def test_demo_works_with_no_writable_cache(launch, tmp_path):
         assert abs(float(fits[name][2]) - truth) < 3 * float(fits[name][3])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:os.fork")
 def test_killed_then_interrupted_then_resumed(launch, call, tmp_path):
     directory = tmp_path / "study"
@@ -112,6 +114,7 @@ def test_killed_then_interrupted_then_resumed(launch, call, tmp_path):
     np.testing.assert_allclose(resumed.estimates["gamma"], fresh.estimates["gamma"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_of_the_compile_cache_is_replaced(tmp_path):
     script = """
 import pathlib, sys, jax, numpy as np

@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 
 import jaxmisspec as jm
-from benchmarks.monitoring import LOADINGS, NINE, TRUE, ar1_rows
 from jaxmisspec import plot
 from jaxmisspec._monitoring import monitor
 from jaxmisspec._study.monte_carlo import monte_carlo
+from tests.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows
+from tests.shared.values import TRUTH
 
 matplotlib.use("agg")
 
@@ -36,9 +37,11 @@ def y():
 
 @pytest.fixture(scope="module")
 def detections():
-    rows = ar1_rows(np.random.default_rng(0), (120, 0.9), loadings=LOADINGS)
+    rows = ar1_rows(np.random.default_rng(0), (120, 0.9), loadings=STRONG_LOADINGS)
     rows[10:20, 2] = rows[40:45] = np.nan
-    return [jm.detect(NINE, params, pd.DataFrame(rows, DATES, NAMES)) for params in (GUESS, TRUE)]
+    return [
+        jm.detect(NINE_STRONG_CHANNELS, params, pd.DataFrame(rows, DATES, NAMES)) for params in (GUESS, TRUTH)
+    ]
 
 
 def texts(figure):
@@ -47,6 +50,7 @@ def texts(figure):
     return " | ".join(text.get_text() for text in figure.findobj(matplotlib.text.Text))
 
 
+@pytest.mark.slow
 def test_matplotlib_is_needed_only_to_draw():
     code = """
 import sys
@@ -104,7 +108,7 @@ def test_diagnostics(detections):
     ],
 )
 def test_states_on_any_index(y, index, word):
-    filtered = jm.filter(AR1, TRUE, y.set_axis(index))
+    filtered = jm.filter(AR1, TRUTH, y.set_axis(index))
     figure = plot.states(filtered, truth=y / 3, names=[NAMES[0]], level=0.6827)
     assert word in texts(figure)
     top = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1].max()
@@ -123,7 +127,7 @@ def test_a_profile_is_the_loss_and_marks_failures(y):
     expected = [-jm.filter(AR1, GUESS | {"gamma": gamma}, y).log_likelihood for gamma in grid[:2]]
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [*expected, np.nan])
     assert list(ax.lines[-1].get_xdata()) == [1.5]
-    figure = plot.profile(AR1, TRUE, y, objective="likelihood")
+    figure = plot.profile(AR1, TRUTH, y, objective="likelihood")
     assert [ax.get_xlabel() for ax in figure.axes] == ["alpha", "gamma"]
     assert all(np.isfinite(ax.lines[0].get_ydata()).all() for ax in figure.axes)
 
@@ -131,8 +135,8 @@ def test_a_profile_is_the_loss_and_marks_failures(y):
 def test_the_monitors_trace_over_batches(y):
     y = y.copy()
     y.iloc[90] = 40
-    first = monitor(AR1, TRUE, y[:60], false_alarm_every=100)
-    second = monitor(AR1, TRUE, y[60:], false_alarm_every=100, state=first.state)
+    first = monitor(AR1, TRUTH, y[:60], false_alarm_every=100)
+    second = monitor(AR1, TRUTH, y[60:], false_alarm_every=100, state=first.state)
     figure = plot.monitor([first, second])
     assert second.events[0].cause in texts(figure)
     alarms = next(line for line in figure.axes[0].lines if line.get_label() == "alarm")
@@ -142,7 +146,7 @@ def test_the_monitors_trace_over_batches(y):
 
 
 def test_study_boxes():
-    study = monte_carlo(AR1, TRUE, GUESS, steps=500, replications=8, key=jax.random.key(0))
+    study = monte_carlo(AR1, TRUTH, GUESS, steps=500, replications=8, key=jax.random.key(0))
     figure = plot.study({NAMES[0]: study, NAMES[1]: study}, parameters="gamma")
     assert all(name in texts(figure) for name in NAMES[:2])
     medians = [line.get_ydata()[0] for line in figure.axes[0].lines if line.get_linewidth() == 2]
@@ -158,9 +162,9 @@ def test_what_cannot_be_drawn_is_refused(y, detections):
     with pytest.raises(ValueError, match="Did you mean '_hidden'"):
         plot.autocorrelations(detections[0], channels="hidden")
     with pytest.raises(ValueError, match="truth has shape"):
-        plot.states(jm.filter(AR1, TRUE, y), truth=y[1:])
+        plot.states(jm.filter(AR1, TRUTH, y), truth=y[1:])
     with pytest.warns(jm.NumericalWarning):
-        failed = jm.filter(AR1, TRUE | {"gamma": 1.0}, y)
+        failed = jm.filter(AR1, TRUTH | {"gamma": 1.0}, y)
     with pytest.raises(ValueError, match="nothing to draw"):
         plot.states(failed)
     assert not plt.get_fignums()

@@ -6,11 +6,9 @@ space models". Its Heston parameters (κ, γ, β, ρ) are kappa, theta, sigma an
 
 from typing import NamedTuple
 
-TRUTH = {
-    "ar1": {"gamma": 0.9, "alpha": 3.0},
-    "square_root": {"alpha": 5.0, "gamma": 0.008},
-    "heston": {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5},
-}
+from tests.shared import values
+
+TRUTH = {"ar1": values.TRUTH, "square_root": values.ROOT_TRUTH, "heston": values.HESTON_TRUTH}
 
 
 class Experiment(NamedTuple):

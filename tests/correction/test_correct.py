@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from benchmarks import robustness
-from tests.reference import GUESS, ar1_series, ar2_model
+from tests.reference import ar1_series, ar2_model
+from tests.shared import rates
+from tests.shared.ar1 import scenario_series
+from tests.shared.values import GUESS
 from tests.systems import minimised
 
 AR1 = jm.models.ar1()
@@ -99,8 +101,8 @@ def test_wrong_structure_is_rejected_and_said(y):
 
 
 def test_summary_points_to_a_wrong_noise_level():
-    fits = [jm.correct(AR1, GUESS, y) for y in robustness.series("observation variance 4x", 40)]
-    assert robustness.names_the_noise(fits) > 0.8
+    fits = [jm.correct(AR1, GUESS, y) for y in scenario_series("observation variance 4x", 40)]
+    assert rates.names_the_noise(fits) > 0.8
     assert all("gamma was" not in str(fit) for fit in fits if "observation_cov" in str(fit))
 
 

@@ -11,9 +11,10 @@ import pytest
 import scipy.optimize
 
 import jaxmisspec as jm
-from benchmarks import robustness
 from jaxmisspec._residuals import objectives
-from tests.reference import GUESS, TRUTH, ar1_series, sampling_error
+from tests.reference import ar1_series, sampling_error
+from tests.shared.ar1 import scenario_series
+from tests.shared.values import GUESS, TRUTH
 from tests.systems import LEVEL_TRUTH, level_series, words
 
 AR1, LEVEL = jm.models.ar1(), jm.models.local_level()
@@ -21,6 +22,7 @@ KNOWN_START = dataclasses.replace(LEVEL, initial_mean=lambda p: p["start"], init
 START_TRUTH = {**LEVEL_TRUTH, "start": 10.0}
 
 
+@pytest.mark.slow
 def test_free_start_does_not_run_away_and_its_interval_covers():
     fits = [jm.correct(KNOWN_START, START_TRUTH, level_series(seed)) for seed in range(100)]
     assert np.mean([abs(fit.params["observation_var"] - 1) < 0.4 for fit in fits]) > 0.95
@@ -68,8 +70,9 @@ def test_jump_is_not_taken_for_bad_readings():
     assert fit.p_value < 1e-12 and "row 250" in words(fit) and "jump" in words(fit)
 
 
+@pytest.mark.slow
 def test_heavy_tails_blame_nothing_more_often_than_the_level():
-    batch = robustness.series("t(5) in both noises", 300)
+    batch = scenario_series("t(5) in both noises", 300)
     limit = 0.05 + 3 * sampling_error(0.05, 300)
     fits, verdicts = ([words(call(AR1, TRUTH, y)) for y in batch] for call in (jm.correct, jm.detect))
     for phrase in ("As given", "not white", "_cov"):
@@ -81,6 +84,7 @@ def test_heavy_tails_blame_nothing_more_often_than_the_level():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["whiteness", "likelihood"])
 def test_any_mix_of_far_variances_reaches_one_fit(objective):
     y = level_series(2)
@@ -97,6 +101,7 @@ def _hunt(p, x, u):
     return jnp.array([p["a"] - p["b"] * jnp.exp(x[1]), p["d"] * jnp.exp(x[0]) - p["c"]])
 
 
+@pytest.mark.slow
 def test_predator_and_prey_reach_a_fit_that_the_likelihood_accepts():
     truth = {"a": 0.55, "b": 0.028, "c": 0.8, "d": 0.024, "q": 0.01, "r": 0.02}
     noises = (lambda p, x, u: p["q"]), (lambda p, x, u: p["r"])

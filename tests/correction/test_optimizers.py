@@ -8,8 +8,9 @@ import pytest
 import scipy.optimize
 
 import jaxmisspec as jm
-from benchmarks import calibration
-from tests.reference import GUESS, TRUTH, ar1_series
+from tests.reference import ar1_series
+from tests.shared import rates
+from tests.shared.values import GUESS, TRUTH
 from tests.systems import minimised
 
 AR1 = jm.models.ar1()
@@ -90,13 +91,14 @@ def test_squared_objective_has_no_minimum_in_the_gain(y):
     assert fit.status.code == jm.StatusCode.NO_MINIMUM and fit.params["alpha"] > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["squared", "paper"])
 def test_standard_errors_of_the_papers_objectives_match_their_scatter(objective):
     model, count = jm.models.ar1(observation_var=2.0), 300
-    batch = calibration.series(model, {"gamma": 0.6, "alpha": 3.0}, count, rows=2000)
+    batch = rates.series(model, {"gamma": 0.6, "alpha": 3.0}, count, rows=2000)
     options = {"objective": objective, "residual": "innovation", "lags": 2, "free": "gamma"}
     prior = {"prior_sd": {"gamma": 0.01}} if objective == "paper" else {}
-    fits = calibration.fit_each(model, {"gamma": 0.6, "alpha": 3.0}, batch, **options, **prior)
+    fits = rates.fit_each(model, {"gamma": 0.6, "alpha": 3.0}, batch, **options, **prior)
     scatter, stderr = (
         np.std([fit.params["gamma"] for fit in fits]),
         np.median([fit.stderr["gamma"] for fit in fits]),
@@ -106,7 +108,7 @@ def test_standard_errors_of_the_papers_objectives_match_their_scatter(objective)
 
 
 def test_one_bad_series_does_not_spoil_a_batch():
-    batch = calibration.series(AR1, TRUTH, 64)
+    batch = rates.series(AR1, TRUTH, 64)
     fit = jax.jit(jax.vmap(lambda rows: jm.correct(AR1, GUESS, rows)))
     clean = fit(batch)
     assert clean.params["gamma"][3] == pytest.approx(

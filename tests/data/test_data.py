@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 import jaxmisspec as jm
-from tests.reference import GUESS, identity
+from tests.reference import identity
+from tests.shared.values import GUESS
 
 MODEL = jm.models.ar1()
 ITEMS = [1, 2, None, 0, -1, 3, 2, 1]

@@ -13,6 +13,7 @@ from tests.systems import LEVEL_TRUTH, OSCILLATOR, OSCILLATOR_TRUTH, level_serie
 LEVEL = jm.models.local_level()
 
 
+@pytest.mark.slow
 def test_slow_sensor_has_lags_of_its_own():
     model = jm.StateSpaceModel(
         lambda p, x, u: p["gamma"] * x, lambda p, x, u: x, lambda p, x, u: 1 - p["gamma"] ** 2, 0.1, 0.0, 1.0

@@ -8,30 +8,32 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
 import jaxmisspec as jm
-from benchmarks import calibration, robustness
-from benchmarks.accuracy import linear_case
-from tests.reference import GUESS, TRUTH, ar1_series, ar2_model, identity, sampling_error
+from tests.reference import ar1_series, ar2_model, identity, sampling_error
+from tests.shared import rates
+from tests.shared.ar1 import scenario_series
+from tests.shared.linear import linear_case
+from tests.shared.values import GUESS, TRUTH
 
 AR1 = jm.models.ar1()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0.0, 0.2])
 def test_right_model_is_rejected_at_the_level_asked_for(missing):
-    results = [
-        jax.device_get(jm.detect(AR1, TRUTH, y)) for y in calibration.series(AR1, TRUTH, 1000, 500, missing)
-    ]
+    results = [jax.device_get(jm.detect(AR1, TRUTH, y)) for y in rates.series(AR1, TRUTH, 1000, 500, missing)]
     tolerance = 3.5 * sampling_error(0.05, 1000)
-    assert calibration.rejection_rate(results) == pytest.approx(0.05, abs=tolerance)
+    assert rates.rejection_rate(results) == pytest.approx(0.05, abs=tolerance)
     ljung_box = scipy.stats.chi2.sf([result.ljung_box.statistic[0] for result in results], 10)
     assert np.mean(ljung_box < 0.05) == pytest.approx(0.05, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_wrong_values_are_rejected_and_the_right_one_is_blamed():
-    batch = calibration.series(AR1, TRUTH, 300)
-    power = calibration.rejection_rate(jm.detect(AR1, GUESS, y) for y in batch)
+    batch = rates.series(AR1, TRUTH, 300)
+    power = rates.rejection_rate(jm.detect(AR1, GUESS, y) for y in batch)
     assert power > 0.9 - 3 * sampling_error(0.9, 300)
     for factor in (0.9, 1.1):
-        assert calibration.blame_rate(batch, "alpha", factor) > 0.8 - 3 * sampling_error(0.8, 300)
+        assert rates.blame_rate(batch, "alpha", factor) > 0.8 - 3 * sampling_error(0.8, 300)
 
 
 @pytest.mark.parametrize(
@@ -51,8 +53,8 @@ def test_summary_blames_nothing_when_the_test_passes():
 
 
 def test_wrong_noise_level_is_named_in_place_of_a_parameter():
-    verdicts = [jm.detect(AR1, TRUTH, y) for y in robustness.series("observation variance 4x", 40)]
-    assert robustness.names_the_noise(verdicts) > 0.8
+    verdicts = [jm.detect(AR1, TRUTH, y) for y in scenario_series("observation variance 4x", 40)]
+    assert rates.names_the_noise(verdicts) > 0.8
 
 
 def test_classical_checks_match_statsmodels_and_scipy():

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from benchmarks.accuracy import gradient_gap, linear_case, statsmodels_gaps
-from tests.reference import GUESS, ar1_series, ar2_model, first_state, identity, naive_filter, static_model
+from tests.reference import ar1_series, ar2_model, first_state, identity, naive_filter, static_model
+from tests.shared.linear import gradient_gap, linear_case, statsmodels_gaps
+from tests.shared.values import GUESS
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from benchmarks.accuracy import linear_case, statsmodels_gaps
 from tests.reference import identity
+from tests.shared.linear import linear_case, statsmodels_gaps
 
 ROWS = 500
 

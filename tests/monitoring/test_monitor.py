@@ -9,8 +9,9 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import jaxmisspec as jm
-from benchmarks.monitoring import HESTON, LOADINGS, NINE, TRUE, ar1_rows, with_gaps
 from jaxmisspec._monitoring import calibration, monitor
+from tests.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows, with_gaps
+from tests.shared.values import HESTON_TRUTH, TRUTH
 
 AR1 = jm.models.ar1()
 
@@ -21,7 +22,7 @@ def rng():
 
 
 def watch(y, **options):
-    return monitor(AR1, TRUE, y, **{"false_alarm_every": 1000} | options)
+    return monitor(AR1, TRUTH, y, **{"false_alarm_every": 1000} | options)
 
 
 def assert_rate(alarms, every):
@@ -30,11 +31,14 @@ def assert_rate(alarms, every):
     assert abs(np.log(alarms.sum() / expected)) < 4 * np.sqrt(1 / expected + 1 / 250)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0, 0.5])
-@pytest.mark.parametrize(("model", "loadings", "every"), [(AR1, 1.0, 1000), (NINE, LOADINGS, 200)])
+@pytest.mark.parametrize(
+    ("model", "loadings", "every"), [(AR1, 1.0, 1000), (NINE_STRONG_CHANNELS, STRONG_LOADINGS, 200)]
+)
 def test_false_alarms_come_at_the_rate_asked_for(rng, model, loadings, every, missing):
     y = with_gaps(rng, ar1_rows(rng, (300 * every, 0.9), loadings=loadings), missing)
-    assert_rate(monitor(model, TRUE, y, false_alarm_every=every).alarms, every)
+    assert_rate(monitor(model, TRUTH, y, false_alarm_every=every).alarms, every)
 
 
 def test_a_rare_rate_is_scaled_from_a_simulation_of_bounded_length(monkeypatch):
@@ -46,6 +50,7 @@ def test_a_rare_rate_is_scaled_from_a_simulation_of_bounded_length(monkeypatch):
     assert 1 < 1e15 / np.exp(rare.threshold) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [0, 300])
 def test_a_fall_in_gamma_is_found_named_and_dated(rng, change):
     found = []
@@ -57,6 +62,7 @@ def test_a_fall_in_gamma_is_found_named_and_dated(rng, change):
     assert np.median([abs(event.onset - change) for event in found]) < 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stretches", "count"),
     [([(8000, 0.5)], 1), ([(8000, 0.8)], 1), ([(400, 0.5), (500, 0.9), (400, 0.5)], 2)],
@@ -69,6 +75,7 @@ def test_each_lasting_fault_is_one_episode(rng, stretches, count):
     assert all(sum(e.alarms for e in result.episodes) == len(result.events) for result in results)
 
 
+@pytest.mark.slow
 def test_false_alarms_stay_apart(rng):
     result = watch(ar1_rows(rng, (200_000, 0.9)))
     assert len(result.episodes) > 0.85 * len(result.events) > 100
@@ -98,9 +105,9 @@ def test_the_statistic_is_the_average_of_sums_of_likelihood_ratios(rng):
             mean, variance = mean + variance * params["alpha"] * error / spread, variance * 0.2 / spread
         return np.array(terms).T
 
-    given, e = densities(TRUE)
+    given, e = densities(TRUTH)
     moves = zip(result.names, result.state._tuning.moved, strict=True)
-    ratios = [densities(TRUE | {name: value})[0] / given for name, pair in moves for value in pair]
+    ratios = [densities(TRUTH | {name: value})[0] / given for name, pair in moves for value in pair]
     before = np.r_[0, e[:-1]]
     laws = [(-0.5, 1), (0.5, 1), (0, 0.5), (0, 2), (-0.4 * before, 0.84), (0.4 * before, 0.84)]
     ratios += [scipy.stats.norm.pdf(e, mean, var**0.5) / scipy.stats.norm.pdf(e) for mean, var in laws]
@@ -155,7 +162,7 @@ def test_the_stored_format_changes_only_with_its_version():
     [
         ({"model": jm.models.ar1(observation_var=0.21)}, "another model"),
         ({"model": dataclasses.replace(AR1, observation=lambda p, x, u: x / p["alpha"])}, "another model"),
-        ({"params": TRUE | {"gamma": 0.89}}, "other params"),
+        ({"params": TRUTH | {"gamma": 0.89}}, "other params"),
         ({"free": "gamma"}, "`free`"),
         ({"false_alarm_every": 2000}, "`false_alarm_every`"),
         ({"skip_outliers": 1}, "`skip_outliers`"),
@@ -165,7 +172,7 @@ def test_the_stored_format_changes_only_with_its_version():
     ],
 )
 def test_a_state_from_another_monitor_is_refused(change, message):
-    arguments = {"model": AR1, "params": TRUE, "y": [0.0], "false_alarm_every": 1000}
+    arguments = {"model": AR1, "params": TRUTH, "y": [0.0], "false_alarm_every": 1000}
     with pytest.raises(ValueError, match=f"state was made with.*{message}"):
         monitor(**arguments | change, state=monitor(**arguments).state)
 
@@ -199,10 +206,10 @@ def test_burn_in_rows_are_not_scored():
 
 
 def test_a_fault_in_one_channel_is_named_with_its_column_and_date(rng):
-    y = ar1_rows(rng, (200, 0.9), loadings=LOADINGS)
+    y = ar1_rows(rng, (200, 0.9), loadings=STRONG_LOADINGS)
     y[20:, 8] += 0.7
     frame = pd.DataFrame(y, pd.date_range("2024-01-01", periods=200), list("abcdefghi"))
-    result = monitor(NINE, TRUE, frame, false_alarm_every=200)
+    result = monitor(NINE_STRONG_CHANNELS, TRUTH, frame, false_alarm_every=200)
     causes = result.to_frame()["cause"].dropna()
     assert causes.mode().item() == "mean of i rose"
     assert list(causes.index) == list(frame.index[result.alarms])
@@ -216,6 +223,7 @@ def test_a_diffuse_start_learns_the_new_level_after_an_alarm_with_no_free_parame
     assert [(event.row, event.parameter) for event in result.events] == [(100, None)]
 
 
+@pytest.mark.slow
 def test_inputs_and_array_parameters(rng):
     model = jm.StateSpaceModel(
         lambda p, x, u: p["a"] * x + p["b"] * u["push"],
@@ -242,9 +250,9 @@ def test_inputs_and_array_parameters(rng):
 
 def test_heston():
     model = jm.models.heston()
-    drawn = jm.simulate(model, HESTON | {"rho": -0.51}, 200, key=jax.random.key(0))
+    drawn = jm.simulate(model, HESTON_TRUTH | {"rho": -0.51}, 200, key=jax.random.key(0))
     result = monitor(
-        model, HESTON, drawn.observations, drawn.inputs, false_alarm_every=60, free=["rho", "sigma"]
+        model, HESTON_TRUTH, drawn.observations, drawn.inputs, false_alarm_every=60, free=["rho", "sigma"]
     )
     assert result.alarms.sum() > scipy.stats.poisson.isf(1e-4, 200 / 60)
     assert pd.Series([event.cause for event in result.events]).mode().item() == "rho fell"
@@ -272,12 +280,12 @@ def test_a_row_where_the_filter_fails_is_reported_and_passed_over(rng):
         ({"free": "gama"}, ValueError, "Did you mean"),
         ({"typical_inputs": [1.0]}, ValueError, "like inputs"),
         ({"y": np.zeros((3, 2))}, ValueError, "1 channel"),
-        ({"params": TRUE | {"gamma": 1.0}}, ValueError, "stable"),
+        ({"params": TRUTH | {"gamma": 1.0}}, ValueError, "stable"),
     ],
 )
 def test_bad_arguments(options, error, message):
     with pytest.raises(error, match=message):
-        monitor(**{"model": AR1, "params": TRUE, "y": [0.0]} | options)
+        monitor(**{"model": AR1, "params": TRUTH, "y": [0.0]} | options)
 
 
 def test_a_transform_is_refused():

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import jaxmisspec as jm
-from benchmarks.accuracy import OBJECTIVES, linear_case, objective_gradient_gap
-from tests.reference import GUESS, ar1_series
+from tests.reference import ar1_series
+from tests.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap
+from tests.shared.values import GUESS
 
 
 @pytest.mark.parametrize(("objective", "residual"), OBJECTIVES)

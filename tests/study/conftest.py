@@ -2,8 +2,7 @@ import jax
 import pytest
 
 import jaxmisspec as jm
-
-TRUTH, START = {"gamma": 0.9, "alpha": 3.0}, {"gamma": 0.8, "alpha": 2.8}
+from tests.shared.values import GUESS, TRUTH
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -15,7 +14,7 @@ def _release_compiled_code():
 def run():
     """The paper's AR(1) study. Other values, keys and counts reuse its compiled code."""
 
-    def run(replications=40, model=None, truth=TRUTH, start=START, seed=0, **options):
+    def run(replications=40, model=None, truth=TRUTH, start=GUESS, seed=0, **options):
         options = {"steps": 500, "key": jax.random.key(seed)} | options
         return jm.monte_carlo(model or jm.models.ar1(), truth, start, replications=replications, **options)
 

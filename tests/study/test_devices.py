@@ -41,6 +41,7 @@ def assert_same(path, study):
         assert np.all(np.abs(estimates - study.estimates[name][:47]) < 2e-4 * study.stderr[name][:47])
 
 
+@pytest.mark.slow
 def test_three_devices_and_another_chunk_size_agree_with_one(study, launch, tmp_path):
     process = launch(tmp_path / "study", tmp_path / "out.npy", 3)
     assert process.wait(600) == 0
@@ -48,6 +49,7 @@ def test_three_devices_and_another_chunk_size_agree_with_one(study, launch, tmp_
     assert (tmp_path / "study" / "chunk-0000000000-0000000015.npz").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_resume_agree_and_fail_together(run, study, launch, tmp_path):
     run(10, directory=tmp_path / "study")
     with socket.socket() as probe:

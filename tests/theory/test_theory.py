@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.stats
 
 import jaxmisspec as jm
-from benchmarks.theory_check import INPUTS, LAGS, MODEL, STEPS, TRUE, remainders, wrong, z_scores
 from jaxmisspec import theory
+from tests.shared.moments import INPUTS, LAGS, MODEL, STEPS, TRUE, remainders, wrong, z_scores
 
 SIZE = {"steps": STEPS, "lags": LAGS, "inputs": INPUTS}
 AR1, RIGHT = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}
@@ -53,6 +53,7 @@ def test_exact_moments_equal_those_of_the_whole_series_written_out():
     np.testing.assert_allclose(result.optimal_covs, best @ cov @ best.mT, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_diffuse_start_agrees_with_simulation():
     true, given = {"observation_var": 1.0, "level_var": 0.5}, {"observation_var": 2.0, "level_var": 0.05}
     scores = z_scores(jm.models.local_level(), true, given, None, 20_000)

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxmisspec as jm
-from benchmarks.accuracy import linear_case
-from tests.reference import GUESS, ar1_series, identity
+from tests.reference import ar1_series, identity
+from tests.shared.linear import linear_case
+from tests.shared.values import GUESS
 
 _EVENTS = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, duration, **_: _EVENTS.append(event))
@@ -52,6 +53,7 @@ def test_operand_that_xla_simplifies_away_does_not_break_a_fused_loop():
     assert jm.filter(model, {"b": np.ones(3)}, [2.0, 2.0], [1.0, 1.0]).means[0, 0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_loads_no_extra():
     script = (
         "import os, sys, jax; before = dict(os.environ), dict(jax.config.values); import jaxmisspec;"

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxmisspec as jm
-from benchmarks.heston_paper import BIASED, START, TRUTH
-from benchmarks.heston_speed import QuantLibCalls, numpy_filter
+from tests.shared.heston import QuantLibCalls, numpy_filter
+from tests.shared.values import HESTON_BIASED, HESTON_GUESS, HESTON_TRUTH
 
 NO_FELLER = {"kappa": 0.5, "theta": 0.04, "sigma": 1.0, "rho": -0.8}
 
@@ -21,7 +21,7 @@ def calls_at(params, variances):
 
 
 @pytest.mark.parametrize(
-    ("params", "tolerance"), [(TRUTH, 1e-5), (NO_FELLER, 1e-4), (TRUTH | {"rho": -0.999}, 1e-3)]
+    ("params", "tolerance"), [(HESTON_TRUTH, 1e-5), (NO_FELLER, 1e-4), (HESTON_TRUTH | {"rho": -0.999}, 1e-3)]
 )
 def test_the_observation_is_the_nine_calls_at_any_variance(params, tolerance):
     variances = np.r_[0, np.geomspace(1e-5, 1e6, 100)][:, None]
@@ -31,10 +31,10 @@ def test_the_observation_is_the_nine_calls_at_any_variance(params, tolerance):
 
 
 def test_the_filter_matches_a_numpy_filter_with_quantlib_prices():
-    run = simulate(TRUTH, 0)
-    result = jm.filter(jm.models.heston(), START, run.observations, run.inputs)
+    run = simulate(HESTON_TRUTH, 0)
+    result = jm.filter(jm.models.heston(), HESTON_GUESS, run.observations, run.inputs)
     y, spots = np.asarray(run.observations[:20]), np.asarray(run.inputs[:20])
-    means, standardized = numpy_filter(list(START.values()), y, spots, QuantLibCalls(144))
+    means, standardized = numpy_filter(list(HESTON_GUESS.values()), y, spots, QuantLibCalls(144))
     np.testing.assert_allclose(result.means[:20, 0], means, rtol=1e-6)
     np.testing.assert_allclose(result.standardized[:20], standardized, atol=1e-4)
 
@@ -48,33 +48,37 @@ def test_the_variance_stays_positive_when_the_feller_condition_fails():
 
 
 def test_simulated_spots_move_against_the_variance():
-    runs = [simulate(TRUTH, seed) for seed in range(40)]
+    runs = [simulate(HESTON_TRUTH, seed) for seed in range(40)]
     spots, variances = np.array([r.inputs for r in runs]), np.array([r.states[:, 0] for r in runs])
     scale = np.sqrt(variances[:, :-1] + variances[:, 1:])
     returns, moves = (np.ravel(np.diff(series) / scale) for series in (np.log(spots), variances))
     low, high = stats.pearsonr(returns, moves).confidence_interval(0.999)
-    assert low < TRUTH["rho"] < high
+    assert low < HESTON_TRUTH["rho"] < high
 
 
+@pytest.mark.slow
 def test_each_biased_parameter_is_detected_and_named():
-    runs = [simulate(TRUTH, seed) for seed in range(60)]
+    runs = [simulate(HESTON_TRUTH, seed) for seed in range(60)]
 
     def detect(params, runs):
         return [jm.detect(jm.models.heston(), params, run.observations, run.inputs) for run in runs]
 
-    assert sum(bool(r.misspecified) for r in detect(TRUTH, runs)) <= stats.binom.isf(1e-3, 60, 0.08)
-    for name, value in BIASED.items():
-        results = detect(TRUTH | {name: value}, runs[:20])
+    assert sum(bool(r.misspecified) for r in detect(HESTON_TRUTH, runs)) <= stats.binom.isf(1e-3, 60, 0.08)
+    for name, value in HESTON_BIASED.items():
+        results = detect(HESTON_TRUTH | {name: value}, runs[:20])
         assert sum(bool(r.misspecified) for r in results) >= stats.binom.ppf(1e-3, 20, 0.95)
         assert sum(r.suspects[0] == name for r in results) >= stats.binom.ppf(1e-3, 20, 0.9)
 
 
+@pytest.mark.slow
 def test_all_four_parameters_are_corrected():
-    runs = [simulate(TRUTH, seed) for seed in range(20)]
-    fits = [jm.correct(jm.models.heston(), START, run.observations, run.inputs, lags=8) for run in runs]
+    runs = [simulate(HESTON_TRUTH, seed) for seed in range(20)]
+    fits = [
+        jm.correct(jm.models.heston(), HESTON_GUESS, run.observations, run.inputs, lags=8) for run in runs
+    ]
     assert all(fit.converged for fit in fits)
     for name, target in {"kappa": 2e-3, "theta": 2.3e-9, "sigma": 3e-5, "rho": 3e-5}.items():
-        mse = np.mean([(fit.params[name] - TRUTH[name]) ** 2 for fit in fits])
+        mse = np.mean([(fit.params[name] - HESTON_TRUTH[name]) ** 2 for fit in fits])
         assert mse < target * stats.chi2.isf(1e-3, 20) / 20
 
 
@@ -82,4 +86,4 @@ def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="noise_sd must be positive"):
         jm.models.heston(noise_sd=0)
     with pytest.raises(ValueError, match="needs each day's spot as inputs"):
-        jm.filter(jm.models.heston(), TRUTH, np.ones((100, 9)))
+        jm.filter(jm.models.heston(), HESTON_TRUTH, np.ones((100, 9)))

@@ -1,7 +1,4 @@
-"""Agreement with statsmodels, and gradients against finite differences.
-
-python -m benchmarks.accuracy
-"""
+"""Random linear models, and checks against statsmodels and finite differences."""
 
 import jax
 import numpy as np
@@ -110,19 +107,3 @@ def objective_gradient_gap(objective, residual):
     return gradient_gap(
         lambda p: jm.loss(model, p, y, objective=objective, residual=residual, lags=3), params
     )
-
-
-def main():
-    jax.config.update("jax_enable_x64", True)
-    for start in ("known", "stationary", "diffuse"):
-        gaps = [statsmodels_gaps(*linear_case(n, m, start, rows=200)) for n, m in ((3, 2), (4, 6), (12, 5))]
-        print(f"Largest difference from statsmodels, {start} start, correlated channels, 20% missing")
-        for name in gaps[0]:
-            print(f"  {name:24}{max(gap[name] for gap in gaps):.1e}")
-    print("Gradient against finite differences, 20% missing")
-    for objective, residual in OBJECTIVES:
-        print(f"  {objective:12}{residual:15}{objective_gradient_gap(objective, residual):.1e}")
-
-
-if __name__ == "__main__":
-    main()

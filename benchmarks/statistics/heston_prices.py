@@ -1,6 +1,6 @@
 """Heston prices against QuantLib, and against a table of published prices.
 
-    python -m benchmarks.heston_prices [--published heston_prices.csv]
+    python -m benchmarks.statistics.heston_prices [--published heston_prices.csv]
 
 The table has columns case, S0, K, T, r, q, v0, kappa, theta, sigma, rho, type and price. The one behind the
 docs holds the prices of Lewis, of Fang and Oosterlee, and of Kahl and Jäckel, as quoted in QuantLib's test
@@ -15,49 +15,10 @@ import pandas as pd
 import QuantLib as ql
 
 from jaxmisspec import models
+from tests.shared.heston import quantlib_price, random_cases
+from tests.shared.values import HESTON_TRUTH
 
 NAMES = ("kappa", "theta", "sigma", "rho")
-
-
-def random_cases(count, seed):
-    rng = np.random.default_rng(seed)
-
-    def log_uniform(low, high):
-        return np.exp(rng.uniform(np.log(low), np.log(high), count))
-
-    # Log scales give the hard corners, short maturities and small variances, their share.
-    return pd.DataFrame(
-        {
-            "kappa": log_uniform(0.3, 8),
-            "theta": log_uniform(0.01, 0.2),
-            "sigma": rng.uniform(0.1, 1.2, count),
-            "rho": rng.uniform(-0.9, 0.5, count),
-            "variance": log_uniform(0.005, 0.3),
-            "spot": 100.0,
-            "strike": rng.uniform(70, 140, count),
-            "maturity": np.round(log_uniform(2, 3650)) / 365,
-            "rate": rng.uniform(-0.01, 0.08, count),
-            "dividend": rng.uniform(0, 0.04, count),
-            "call": rng.random(count) < 0.5,
-        }
-    )
-
-
-def quantlib_price(case):
-    today = ql.Settings.instance().evaluationDate
-    curves = (
-        ql.YieldTermStructureHandle(ql.FlatForward(today, level, ql.Actual365Fixed()))
-        for level in (case.rate, case.dividend)
-    )
-    spot = ql.QuoteHandle(ql.SimpleQuote(case.spot))
-    process = ql.HestonProcess(*curves, spot, case.variance, case.kappa, case.theta, case.sigma, case.rho)
-    option = ql.VanillaOption(
-        ql.PlainVanillaPayoff(ql.Option.Call if case.call else ql.Option.Put, case.strike),
-        ql.EuropeanExercise(today + round(365 * case.maturity)),
-    )
-    # Adaptive quadrature, since QuantLib's default fixed rule is not a reference at short maturities.
-    option.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-12, 1_000_000))
-    return option.NPV()
 
 
 def against_quantlib(count):
@@ -87,7 +48,7 @@ def paper_model(count):
         ours = jax.vmap(model.observation, (None, 0, None))(model.prepare(params), variances, 100.0)
         return abs(ours - models.heston_price(params, variances, 100.0, strikes, maturities, 0.05)).max()
 
-    for values in ((4.0, 0.03, 0.4, -0.5), (0.5, 0.02, 1.5, -0.995)):
+    for values in (tuple(HESTON_TRUTH.values()), (0.5, 0.02, 1.5, -0.995)):
         print(
             f"models.heston() at {values}: largest error {error(dict(zip(NAMES, values, strict=True))):.1e}"
         )

@@ -1,6 +1,6 @@
 """The paper's Heston experiments: detection of four biased settings, and correction of all four parameters.
 
-python -m benchmarks.heston_paper
+python -m benchmarks.paper.heston_paper
 """
 
 import argparse
@@ -10,23 +10,21 @@ import numpy as np
 import pandas as pd
 
 import jaxmisspec as jm
+from tests.shared.values import HESTON_BIASED, HESTON_GUESS, HESTON_TRUTH
 
-TRUTH = {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5}
-BIASED = {"kappa": 4.48, "theta": 0.036, "sigma": 0.448, "rho": -0.56}
-START = {"kappa": 3.8, "theta": 0.025, "sigma": 0.43, "rho": -0.55}
 STEPS, LAGS = 100, 8
 
 
 def series(model, runs):
     for run in range(runs):
-        simulation = jm.simulate(model, TRUTH, STEPS, key=jax.random.key(run))
+        simulation = jm.simulate(model, HESTON_TRUTH, STEPS, key=jax.random.key(run))
         yield simulation.observations, simulation.inputs
 
 
 def detection(model, data):
     rows = {}
-    for name in (None, *BIASED):
-        given = TRUTH if name is None else TRUTH | {name: BIASED[name]}
+    for name in (None, *HESTON_BIASED):
+        given = HESTON_TRUTH if name is None else HESTON_TRUTH | {name: HESTON_BIASED[name]}
         results = [jm.detect(model, given, *run) for run in data]
         rows[f"{name} = {given[name]}" if name else "true parameters"] = {
             "rejected": np.mean([bool(result.misspecified) for result in results]),
@@ -36,9 +34,11 @@ def detection(model, data):
 
 
 def correction(model, data, objective):
-    fits = [jm.correct(model, START, *run, objective=objective, lags=LAGS) for run in data]
-    errors = pd.DataFrame([fit.params for fit in fits], dtype=float)[list(TRUTH)] - pd.Series(TRUTH)
-    stderr = pd.DataFrame([fit.stderr for fit in fits], dtype=float)[list(TRUTH)]
+    fits = [jm.correct(model, HESTON_GUESS, *run, objective=objective, lags=LAGS) for run in data]
+    errors = pd.DataFrame([fit.params for fit in fits], dtype=float)[list(HESTON_TRUTH)] - pd.Series(
+        HESTON_TRUTH
+    )
+    stderr = pd.DataFrame([fit.stderr for fit in fits], dtype=float)[list(HESTON_TRUTH)]
     table = {
         "bias": errors.mean(),
         "MSE": (errors**2).mean(),

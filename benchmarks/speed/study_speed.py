@@ -1,6 +1,6 @@
 """How the time and memory of an AR(1) study grow with its replications.
 
-python -m benchmarks.study_speed
+python -m benchmarks.speed.study_speed
 """
 
 import argparse
@@ -9,8 +9,8 @@ import time
 import jax
 
 import jaxmisspec as jm
-from benchmarks.calibration import GUESS, TRUTH
 from benchmarks.speed.timing import peak_megabytes
+from tests.shared.values import GUESS, TRUTH
 
 STEPS = 500
 

@@ -1,9 +1,5 @@
-"""Log VIX, as the arch package ships it, as an AR(1) around a mean plus noise, beside statsmodels.
+"""Log VIX as an AR(1) around a mean plus noise, here and in statsmodels."""
 
-python -m benchmarks.vix
-"""
-
-import jax
 import numpy as np
 from arch.data import vix
 from statsmodels.tsa.statespace.sarimax import SARIMAX
@@ -32,16 +28,3 @@ def statsmodels_fit(y):
         disp=False, method="nm", maxiter=5000, xtol=1e-8, ftol=1e-12
     )
     return dict(zip(("mean", "persistence", "noise_var", "shock_var"), fit.params.tolist(), strict=True))
-
-
-def main():
-    jax.config.update("jax_enable_x64", True)
-    y = log_vix()
-    print(f"{len(y)} trading days\n\n{jm.detect(MODEL, GUESS, y)}\n")
-    for objective in ("likelihood", "whiteness"):
-        print(jm.correct(MODEL, GUESS, y, objective=objective), end="\n\n")
-    print("statsmodels:", statsmodels_fit(y))
-
-
-if __name__ == "__main__":
-    main()

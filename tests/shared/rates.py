@@ -1,29 +1,12 @@
-"""Error, coverage, false alarms and power on simulated data, through plain calls with default options.
+"""Error, coverage, false alarms and power over many simulated series."""
 
-python -m benchmarks.calibration [--replications 4000]
-"""
-
-import argparse
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxmisspec as jm
-
-TRUTH, GUESS = {"gamma": 0.9, "alpha": 3.0}, {"gamma": 0.8, "alpha": 2.8}
-ROOT_TRUTH = {"alpha": 5.0, "gamma": 0.008}
-
-NINE_CHANNELS = jm.StateSpaceModel(
-    transition=lambda p, x, u: p["gamma"] * x,
-    observation=lambda p, x, u: p["alpha"] * jnp.linspace(0.2, 1.0, 9) * x,
-    transition_cov=0.1,
-    observation_cov=0.2,
-    initial_mean=0.0,
-    initial_cov="stationary",
-    bounds={"gamma": (-1, 1), "alpha": (0, None)},
-)
+from tests.shared.values import GUESS, ROOT_TRUTH, TRUTH
 
 
 def series(model, params, replications, rows=500, missing=0.0, seed=0):
@@ -90,33 +73,5 @@ def square_root(replications):
     return alone, float(np.mean(["gamma" in fit.unidentified for fit in both]))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=4000)
-    count = parser.parse_args().replications
-    jax.config.update("jax_enable_x64", True)
-    ar1 = jm.models.ar1()
-    batch = series(ar1, TRUTH, count)
-    print(f"{count} replications; a rate near 5% has standard error {(0.05 * 0.95 / count) ** 0.5:.2%}")
-    for objective in ("whiteness", "likelihood"):
-        print(f"AR(1) by {objective}:", accuracy(fit_each(ar1, GUESS, batch, objective=objective), TRUTH))
-    short = series(NINE_CHANNELS, TRUTH, count, rows=100)
-    for objective in ("whiteness", "likelihood"):
-        fits = fit_each(NINE_CHANNELS, GUESS, short, objective=objective)
-        bounded = np.mean([bool(fit.at_bound) for fit in fits])
-        print(f"9 channels, N = 100, by {objective}: {accuracy(fits, TRUTH)}, {bounded:.0%} at a bound")
-    for name, model, rows in (("AR(1)", ar1, 500), ("9 channels", NINE_CHANNELS, 100)):
-        for missing in (0.0, 0.3):
-            rates = false_alarms(model, count, rows, missing)
-            print(
-                f"{name}, N = {rows}, {missing:.0%} missing: detect {rates[0]:.1%}, structure {rates[1]:.1%}"
-            )
-    print(f"detect rejects (0.8, 2.8): {rejection_rate(jm.detect(ar1, GUESS, y) for y in batch):.1%}")
-    for factor in (0.9, 1.1):
-        print(f"alpha comes first at {factor} times its value: {blame_rate(batch, 'alpha', factor):.1%}")
-    print("Far starts: {:.2%} reach the same fit, and {} others pass for sound".format(*far_starts(batch)))
-    print("Square root: alpha alone {}; gamma named as unidentified {:.1%}".format(*square_root(count)))
-
-
-if __name__ == "__main__":
-    main()
+def names_the_noise(results):
+    return float(np.mean(["observation_cov" in str(result) for result in results]))

@@ -1,13 +1,14 @@
 """How often the monitor's episodes match the faults.
 
-python -m benchmarks.episodes
+python -m benchmarks.statistics.episodes
 """
 
 import jax
 import numpy as np
 
 import jaxmisspec as jm
-from benchmarks.monitoring import TRUE, ar1_rows
+from tests.shared.ar1 import ar1_rows
+from tests.shared.values import TRUTH
 
 RUNS = 100
 # The right count, and stretches of (rows, gamma)
@@ -24,7 +25,7 @@ def main():
     rng, model = np.random.default_rng(0), jm.models.ar1()
 
     def watch(every, stretches):
-        return jm.monitor(model, TRUE, ar1_rows(rng, *stretches), false_alarm_every=every)
+        return jm.monitor(model, TRUTH, ar1_rows(rng, *stretches), false_alarm_every=every)
 
     for every in (1000, 10_000):
         print(f"One false alarm in {every:,}")

@@ -2,20 +2,13 @@
 
 Durbin and Koopman (2012) give the variances 15099 and 1469.1, and Ljung-Box Q(9) = 8.84.
 
-python -m benchmarks.nile
+python -m benchmarks.real.nile
 """
 
 import jax
-from statsmodels.datasets import nile
 
 import jaxmisspec as jm
-
-PUBLISHED = {"observation_var": 15099.0, "level_var": 1469.1}
-GUESS = {"observation_var": 5000.0, "level_var": 5000.0}
-
-
-def flows():
-    return nile.load_pandas().data.astype({"year": int}).set_index("year")["volume"]
+from tests.shared.nile import GUESS, PUBLISHED, flows
 
 
 def main():

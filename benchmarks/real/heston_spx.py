@@ -1,6 +1,6 @@
 """Fit Heston to the first 40 days of SPX quotes, and forecast each later day's implied volatilities.
 
-    python -m benchmarks.heston_spx spx_quotes_2019.csv
+    python -m benchmarks.real.heston_spx spx_quotes_2019.csv
 
 The table has columns date, expiry, strike, type, bid, ask and spot. The one behind the docs holds 56 days of
 CBOE quotes, from backtester/SPX_daily in GitHub lambdaclass/options_backtester at e8c6d118.

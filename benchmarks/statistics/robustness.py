@@ -1,48 +1,16 @@
 """AR(1) when the model is wrong in ways that gamma and alpha cannot mend.
 
-python -m benchmarks.robustness [--replications 2000]
+python -m benchmarks.statistics.robustness [--replications 2000]
 """
 
 import argparse
 
 import jax
-import numpy as np
-import scipy.signal
 
 import jaxmisspec as jm
-from benchmarks.calibration import GUESS, TRUTH, accuracy, fit_each, rejection_rate
-
-
-def normal(rng, shape):
-    return rng.normal(size=shape)
-
-
-def student(rng, shape):
-    """Student's t with 5 degrees of freedom, scaled to variance 1."""
-    return rng.standard_t(5, size=shape) * np.sqrt(3 / 5)
-
-
-def outliers(rng, shape):
-    """One value in 100 has ten times the standard deviation, which doubles the variance."""
-    return normal(rng, shape) * np.where(rng.random(shape) < 0.01, 10, 1)
-
-
-# The transition's noise, the observation's noise, and the observation's variance over the assumed 0.2.
-SCENARIOS = {
-    "Gaussian": (normal, normal, 1),
-    "t(5) in both noises": (student, student, 1),
-    "1% outliers of 10 sd": (normal, outliers, 1),
-    "observation variance 2x": (normal, normal, 2),
-    "observation variance 4x": (normal, normal, 4),
-}
-
-
-def series(scenario, replications, rows=500, seed=0):
-    transition_noise, observation_noise, factor = SCENARIOS[scenario]
-    rng, warm_up = np.random.default_rng(seed), 200
-    shocks = np.sqrt(0.1) * transition_noise(rng, (replications, warm_up + rows))
-    states = scipy.signal.lfilter([1], [1, -TRUTH["gamma"]], shocks)[:, warm_up:]
-    return TRUTH["alpha"] * states + np.sqrt(0.2 * factor) * observation_noise(rng, states.shape)
+from tests.shared.ar1 import SCENARIOS, scenario_series
+from tests.shared.rates import accuracy, fit_each, names_the_noise, rejection_rate
+from tests.shared.values import GUESS, TRUTH
 
 
 def free_noise_model():
@@ -55,10 +23,6 @@ def free_noise_model():
         initial_cov="stationary",
         bounds={"gamma": (-1, 1), "alpha": (0, None), "noise": (0, None)},
     )
-
-
-def names_the_noise(results):
-    return float(np.mean(["observation_cov" in str(result) for result in results]))
 
 
 def main():
@@ -75,7 +39,7 @@ def main():
         "Structure test rejects | `detect` names the noise | `correct` names the noise |\n" + "|---" * 7 + "|"
     )
     for scenario in SCENARIOS:
-        batch = series(scenario, count)
+        batch = scenario_series(scenario, count)
         fits, verdicts = (
             fit_each(model, GUESS, batch),
             [jax.device_get(jm.detect(model, TRUTH, y)) for y in batch],

@@ -1,6 +1,6 @@
 """The monitor's false alarms, its delay, and its cost.
 
-python -m benchmarks.monitoring [--alarms 400] [--changes 1000]
+python -m benchmarks.statistics.monitoring [--alarms 400] [--changes 1000]
 """
 
 import argparse
@@ -8,41 +8,14 @@ import time
 
 import jax
 import numpy as np
-import scipy.signal
 
 import jaxmisspec as jm
+from tests.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows, with_gaps
+from tests.shared.values import HESTON_TRUTH, TRUTH
 
-TRUE = {"gamma": 0.9, "alpha": 3.0}
-LOADINGS = np.linspace(0.5, 1.5, 9)
-BOUNDS = {"gamma": (-1, 1), "alpha": (0, None)}
-NINE = jm.StateSpaceModel(
-    lambda p, x, u: p["gamma"] * x,
-    lambda p, x, u: p["alpha"] * LOADINGS * x,
-    0.1,
-    0.2,
-    0.0,
-    "stationary",
-    BOUNDS,
-)
 DRIVEN = jm.StateSpaceModel(
     lambda p, x, u: p["gamma"] * x + p["b"] * u, lambda p, x, u: 3 * x, 0.1, 0.2, 0.0, "stationary"
 )
-HESTON = {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5}
-
-
-def ar1_rows(rng, *stretches, loadings=1.0, push=0.0):
-    """The paper's AR(1), drawn without the library. Each stretch is (rows, gamma)."""
-    states = [rng.normal(0, np.sqrt(0.1 / (1 - 0.9**2)), 1)]
-    for rows, gamma in stretches:
-        if rows:
-            noise = rng.normal(0, 0.1**0.5, rows) + push
-            states.append(scipy.signal.lfilter([1], [1, -gamma], noise, zi=gamma * states[-1][-1:])[0])
-    clean = 3 * np.outer(np.concatenate(states[1:]), loadings)
-    return clean + rng.normal(0, 0.2**0.5, clean.shape)
-
-
-def with_gaps(rng, y, share):
-    return np.where(rng.random(y.shape) < share, np.nan, y)
 
 
 def false_alarms(rng, alarms):
@@ -51,17 +24,20 @@ def false_alarms(rng, alarms):
         print(f"  {title:52} {every:7,} {ratio:5.2f} ± {ratio / np.sqrt(np.sum(flags)):.2f}", flush=True)
 
     print("False alarms over the rate asked for:")
-    for title, model, loadings in (("1 channel", jm.models.ar1(), 1.0), ("9 channels", NINE, LOADINGS)):
+    for title, model, loadings in (
+        ("1 channel", jm.models.ar1(), 1.0),
+        ("9 channels", NINE_STRONG_CHANNELS, STRONG_LOADINGS),
+    ):
         for every in (1000, 10_000):
             y = ar1_rows(rng, (alarms * min(every, 5000), 0.9), loadings=loadings)
             for share in (0, 0.3):
-                result = jm.monitor(model, TRUE, with_gaps(rng, y, share), false_alarm_every=every)
+                result = jm.monitor(model, TRUTH, with_gaps(rng, y, share), false_alarm_every=every)
                 report(f"AR(1), {title}, {share:.0%} missing", every, result.alarms)
 
     y = ar1_rows(rng, (alarms * 1000, 0.9))
     y[::200] += rng.choice([-20, 20], y[::200].shape)
     for skip in (0, 1):
-        result = jm.monitor(jm.models.ar1(), TRUE, y, false_alarm_every=1000, skip_outliers=skip)
+        result = jm.monitor(jm.models.ar1(), TRUTH, y, false_alarm_every=1000, skip_outliers=skip)
         report(f"AR(1), an outlier every 200 rows, skip_outliers={skip}", 1000, result.alarms)
 
     u = np.sin(np.arange(alarms * 1000) / 5)
@@ -75,9 +51,9 @@ def false_alarms(rng, alarms):
     # Many paths, since over one long path the spot would leave any sensible range.
     model, flags = jm.models.heston(), []
     for key in jax.random.split(jax.random.key(0), alarms // 10):
-        drawn = jm.simulate(model, HESTON, 2500, key=key)
+        drawn = jm.simulate(model, HESTON_TRUTH, 2500, key=key)
         options = {"false_alarm_every": 1000, "typical_inputs": [100.0]}
-        flags.append(jm.monitor(model, HESTON, drawn.observations, drawn.inputs, **options).alarms)
+        flags.append(jm.monitor(model, HESTON_TRUTH, drawn.observations, drawn.inputs, **options).alarms)
     report("Heston", 1000, flags)
 
 
@@ -87,7 +63,7 @@ def delays(rng, changes):
         found = []
         for _ in range(changes):
             y = ar1_rows(rng, (change, 0.9), (3000, 0.5))
-            events = jm.monitor(jm.models.ar1(), TRUE, y, false_alarm_every=1000, free=free).events
+            events = jm.monitor(jm.models.ar1(), TRUTH, y, false_alarm_every=1000, free=free).events
             event = next(event for event in events if event.row >= change)
             found.append((event.row - change + 1, abs(event.onset - change), event.parameter == "gamma"))
         delay, onset, _ = np.median(found, axis=0)
@@ -101,17 +77,17 @@ def delays(rng, changes):
 def cost(rng):
     model, y = jm.models.ar1(), ar1_rows(rng, (200_000, 0.9))
     start = time.perf_counter()
-    state = jm.monitor(model, TRUE, y[:1]).state
+    state = jm.monitor(model, TRUTH, y[:1]).state
     print(f"First call, with compilation and calibration: {time.perf_counter() - start:.1f} s")
     start, flags = time.perf_counter(), []
-    whole = jm.monitor(model, TRUE, y[1:], state=state)
+    whole = jm.monitor(model, TRUTH, y[1:], state=state)
     print(f"A long batch: {(time.perf_counter() - start) / len(y) * 1e6:.1f} µs a row")
     start = time.perf_counter()
     for row in range(1, 501):
-        jm.monitor(model, TRUE, y[row : row + 1], state=state)
+        jm.monitor(model, TRUTH, y[row : row + 1], state=state)
     print(f"One row a call: {(time.perf_counter() - start) / 500 * 1e3:.1f} ms")
     for piece in np.split(y[1:], np.sort(rng.choice(np.arange(1, len(y) - 1), 500, replace=False))):
-        result = jm.monitor(model, TRUE, piece, state=state)
+        result = jm.monitor(model, TRUTH, piece, state=state)
         state = result.state
         flags.append(result.alarms)
     differences = np.sum(np.concatenate(flags) != whole.alarms)

@@ -1,6 +1,6 @@
 """The monitor on the well-log series, beside a plain CUSUM.
 
-python -m benchmarks.well_log well_log.txt well_log_annotations.json
+python -m benchmarks.real.well_log well_log.txt well_log_annotations.json
 
 The data are from the Turing Change Point Dataset (GitHub alan-turing-institute/TCPD at 83b3039b, MIT). Its
 five annotators marked the change points on every sixth measurement. The first file has one measurement a

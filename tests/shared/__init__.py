@@ -1,0 +1,1 @@
+"""What both the tests and the benchmarks use. Nothing here imports pytest."""
