@@ -1,7 +1,6 @@
 """The description of a state space model, as the user gives it."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._base import checks
 from .._base.status import NOT_A_COVARIANCE
+from .bounds import Bounds
 
 StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
 
@@ -35,44 +35,6 @@ class NamedStart(str):
 
 
 jax.tree_util.register_static(NamedStart)
-
-
-class Bounds(Mapping[str, tuple[float, float]]):
-    """An immutable, hashable mapping from names to (lower, upper)."""
-
-    def __init__(self, bounds: Mapping[str, Any]) -> None:
-        if not isinstance(bounds, Mapping):
-            raise TypeError(f"bounds must map names to (lower, upper), not be {bounds!r}.")
-        self._pairs = {name: _interval(name, pair) for name, pair in bounds.items()}
-
-    def __getitem__(self, name: str) -> tuple[float, float]:
-        return self._pairs[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._pairs)
-
-    def __len__(self) -> int:
-        return len(self._pairs)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._pairs.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._pairs)
-
-
-def _interval(name: str, pair: Any) -> tuple[float, float]:
-    try:
-        lower, upper = pair
-        lower = -math.inf if lower is None else float(lower)
-        upper = math.inf if upper is None else float(upper)
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"bounds[{name!r}] must be (lower, upper), each a number or None, not {pair!r}."
-        ) from None
-    if not lower < upper:
-        raise ValueError(f"bounds[{name!r}] = {pair!r}: the lower bound must be below the upper.")
-    return lower, upper
 
 
 def as_pytree_function(name: str, function: Any, signature: str) -> Any:
@@ -133,7 +95,7 @@ class StateSpaceModel(eqx.Module):
         observation_cov: A covariance, or a function `(p, x, u)` that gives one.
         initial_mean: The mean of x_0, or a function of `p`. Its length sets n.
         initial_cov: The covariance of x_0, a function of `p`, `"stationary"` or `"diffuse"`.
-        bounds: `{name: (lower, upper)}`, with None for no bound.
+        bounds: `{name: (lower, upper)}`, with None for no bound, or `{name: "covariance"}` for a matrix.
         frozen: Names of parameters that stay as given, unless `free=` names them.
         constraint: `(p, x)` to the nearest allowed state. It is applied after each update.
         residual: `(y, predicted)` to their difference, for angles that wrap.
@@ -166,7 +128,7 @@ class StateSpaceModel(eqx.Module):
         observation_cov: ArrayLike | StateFunction,
         initial_mean: ArrayLike | Callable[[PyTree], Any],
         initial_cov: ArrayLike | Callable[[PyTree], Any] | str,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None] | str] | None = None,
         frozen: str | Iterable[str] = (),
         constraint: Callable[[PyTree, jax.Array], Any] | None = None,
         residual: Callable[[jax.Array, jax.Array], Any] | None = None,

@@ -9,13 +9,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._base import checks
-from .model import Bounds, StateSpaceModel
+from .bounds import COVARIANCE, Bounds
+from .model import StateSpaceModel
 
 # Positions in the parameter vector.
 Entries = tuple[int, ...]
+
+_ROUNDING = 1e-6  # A matrix may have been computed in float32.
 
 
 @jax.tree_util.register_static
@@ -68,8 +71,37 @@ class Layout:
         """Lower and upper bounds."""
         limits = np.tile([[-np.inf], [np.inf]], len(self.names))
         for entries, interval in self.by_entry(self.bounds, "The model's `bounds`"):
-            limits[:, entries] = np.array(interval)[:, None]
+            if interval != COVARIANCE:
+                limits[:, entries] = np.array(interval)[:, None]
+        for matrix in self.covariances:
+            limits[0, np.diag(matrix)] = 0
         return limits
+
+    @functools.cached_property
+    def covariances(self) -> list[Int[np.ndarray, "n n"]]:
+        """The entries of each matrix that is bounded as a covariance."""
+        matrices, shapes = [], dict(self._named_leaves)
+        for name in (name for name, bound in self.bounds.items() if bound == COVARIANCE):
+            entries, shape = self.find(name, "The model's `bounds`"), shapes.get(name)
+            if shape is None or len(shape) != 2 or shape[0] != shape[1]:
+                fault = "is not one whole array" if shape is None else f"has shape {shape}"
+                raise ValueError(
+                    f'bounds[{name!r}] is "covariance", but {name!r} {fault}. Make it a square matrix, or bound '
+                    "variances with (0, None)."
+                )
+            matrices.append(np.reshape(entries, shape))
+            for other in self.bounds.keys() - {name}:
+                if set(self.find(other, "The model's `bounds`")) <= set(entries):
+                    raise ValueError(f"bounds[{other!r}] lies within the covariance {name!r}. Remove it.")
+        return matrices
+
+    @functools.cached_property
+    def leaders(self) -> Int[np.ndarray, " entries"]:
+        """The entry that each one takes its value from: above a covariance's diagonal, the one below."""
+        leaders = np.arange(len(self.names))
+        for matrix in self.covariances:
+            leaders[matrix] = np.maximum(matrix, matrix.T)
+        return leaders
 
     def tree(self, values: Float[Any, "*batch entries"]) -> PyTree:
         """The user's structure, filled from a vector. Batch axes stay in front."""
@@ -101,14 +133,14 @@ class Layout:
         return jax.tree.unflatten(self.structure, chosen)
 
     def mask(self, entries: Entries) -> np.ndarray:
-        return np.isin(np.arange(len(self.names)), entries)
+        return np.isin(self.leaders, entries)
 
     def replace(self, values: Any, free: Entries, new: Array) -> Float[Array, " entries"]:
         """`values`, a vector or a scalar, with the free entries replaced."""
         if len(free) == len(self.names):
             return new
-        is_free = self.mask(free)
-        return jnp.where(is_free, new[np.maximum(np.cumsum(is_free) - 1, 0)], values)
+        positions = np.minimum(np.searchsorted(free, self.leaders), len(free) - 1)
+        return jnp.where(self.mask(free), new[positions], values)
 
 
 def _leaf_name(path: tuple[Any, ...]) -> str:
@@ -167,14 +199,39 @@ def check_values(layout: Layout, values: np.ndarray, interior: Entries = ()) -> 
             raise ValueError(f"{given} is outside its {bounds}. Move it inside them, or widen them.")
         if index in interior:
             raise ValueError(f"{given} is on one of its {bounds}. Start strictly inside them, or freeze it.")
+    for matrix in layout.covariances:
+        _check_covariance(layout.names[matrix[0, 0]], values[matrix], matrix[0, 0] in interior)
+
+
+def _check_covariance(first_entry: str, matrix: np.ndarray, is_free: bool) -> None:
+    scale = np.sqrt(np.maximum(np.diag(matrix), np.finfo(matrix.dtype).tiny))
+    unit = matrix / np.outer(scale, scale)
+    lowest, name = np.linalg.eigvalsh(unit)[0], first_entry.rpartition("[")[0]
+    if np.abs(unit - unit.T).max() > _ROUNDING or lowest < -_ROUNDING:
+        raise ValueError(
+            f"Parameter {name!r} is not a covariance: it must be symmetric and positive semidefinite. Give "
+            "variances and covariances, not a Cholesky factor."
+        )
+    if is_free and lowest < 16 * np.finfo(matrix.dtype).eps:
+        raise ValueError(f"The covariance {name!r} is singular. Add a little to its diagonal, or freeze it.")
 
 
 def select_free(model: StateSpaceModel, layout: Layout, free: str | Iterable[str] | None) -> Entries:
     """The entries that `free` names, or by default all that the model does not freeze."""
     if free is None:
         frozen = {i for name in model.frozen for i in layout.find(name, "The model's `frozen`")}
-        return tuple(i for i in range(len(layout.names)) if i not in frozen)
+        return _distinct(layout, [i for i in range(len(layout.names)) if i not in frozen])
     if not isinstance(free, Iterable) or isinstance(free, Mapping):
         raise TypeError(f"free must be a name or a list of names, not {free!r}.")
     names = [free] if isinstance(free, str) else free
-    return tuple(sorted({i for name in names for i in layout.find(name, "free")}))
+    return _distinct(layout, [i for name in names for i in layout.find(name, "free")])
+
+
+def _distinct(layout: Layout, entries: list[int]) -> Entries:
+    """In order, and without the upper half of a covariance."""
+    chosen = set(layout.leaders[entries].tolist())
+    for matrix in layout.covariances:
+        if len({entry in chosen for entry in layout.leaders[matrix].flat}) > 1:
+            name = layout.names[matrix[0, 0]].rpartition("[")[0]
+            raise ValueError(f"Only a part of the covariance {name!r} is free. Free or freeze all of it.")
+    return tuple(sorted(chosen))
