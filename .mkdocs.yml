@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - Getting started: index.md
   - Your own model: model.md
+  - Noise in other forms: noise.md
+  - Ready models: models.md
   - Your data: data.md
   - Reading a verdict: verdict.md
   - The method and its limits: method.md

@@ -10,7 +10,7 @@ from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
 from ._model.model import EKF, StateSpaceModel
-from ._model.ode import discretize
+from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._residuals.loss import loss
 from ._simulation.simulate import Simulation, simulate
@@ -41,6 +41,7 @@ __all__ = [
     "correct",
     "detect",
     "discretize",
+    "discretize_noise",
     "filter",
     "forecast",
     "load_state",

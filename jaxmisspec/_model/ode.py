@@ -1,4 +1,4 @@
-"""Turns a differential equation into a transition."""
+"""Turns a differential equation into a transition, and its noise into a covariance."""
 
 import math
 from collections.abc import Callable
@@ -8,54 +8,161 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._base import checks
-from .model import StateFunction, as_pytree_function
+from .._base import checks, linalg
+from .._base.linalg import Covariance
+from .flow import Flow, linear_flow
+from .function import ModelFunction
+from .model import StateFunction, _covariance, as_pytree_function
+from .system import State, linearize
+
+TimeStep = float | Callable[[PyTree], Any]
 
 
-class _RungeKutta(eqx.Module):
+def checked_step(dt: TimeStep) -> Any:
+    """`dt` as a field of a pytree."""
+    if callable(dt):
+        return as_pytree_function("dt", dt, "of u")
+    if isinstance(dt, jax.core.Tracer):
+        return dt
+    if np.ndim(dt) or np.asarray(dt).dtype.kind not in "fiu" or not 0 <= dt < math.inf:
+        raise ValueError(
+            f"dt must be one positive number, or zero, not {dt!r}. For a step that varies, put it in "
+            '`inputs` and pass a function such as lambda u: u["dt"].'
+        )
+    return np.asarray(dt, float)
+
+
+def step_of_row(dt: Any, u: PyTree, dtype: Any) -> Float[Array, ""]:
+    step = dt(u) if callable(dt) else dt
+    if step is None:
+        raise ValueError("dt gives None. Pass each row's time step in `inputs`.")
+    step = jnp.asarray(step, dtype)
+    if step.size != 1:
+        raise ValueError(f"dt gives shape {step.shape}, but must give one number for a row of `inputs`.")
+    return step.reshape(())
+
+
+def _as_state(x: ArrayLike) -> State:
+    return jnp.atleast_1d(jnp.asarray(x)) * 1.0
+
+
+class _Integrator(ModelFunction):
     derivative: StateFunction
     dt: Any
     substeps: int = eqx.field(static=True)
 
-    def __call__(self, p: PyTree, x: Float[Array, " states"], u: PyTree) -> Float[Array, " states"]:
-        h = jnp.asarray(self.dt(u) if callable(self.dt) else self.dt, x.dtype) / self.substeps
+    def __init__(self, derivative: StateFunction, dt: TimeStep, substeps: int) -> None:
+        self.dt = checked_step(dt)
+        self.derivative = as_pytree_function("derivative", derivative, "(p, x, u)")
+        self.substeps = checks.whole_number("substeps", substeps, 1)
 
-        def slope(state: Array) -> Array:
-            value = jnp.atleast_1d(jnp.asarray(self.derivative(p, state, u), x.dtype))
-            if value.shape != x.shape:
-                raise ValueError(f"derivative gives shape {value.shape}, but the state has shape {x.shape}.")
-            return value
+    def rate(self, p: PyTree, x: State, u: PyTree) -> State:
+        value = jnp.atleast_1d(jnp.asarray(self.derivative(p, x, u), x.dtype))
+        if value.shape != x.shape:
+            raise ValueError(f"derivative gives shape {value.shape}, but the state has shape {x.shape}.")
+        return value
 
-        def substep(_: Any, state: Array) -> Array:
-            k1 = slope(state)
-            k2 = slope(state + h / 2 * k1)
-            k3 = slope(state + h / 2 * k2)
-            return state + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(state + h * k3))
+    def repeat(self, substep: Callable[[Any, Array], Any], first: Any, u: PyTree, dtype: Any) -> Any:
+        h = step_of_row(self.dt, u, dtype) / self.substeps
+        if self.substeps == 1:
+            return substep(first, h)
+        return jax.lax.fori_loop(0, self.substeps, lambda _, carry: substep(carry, h), first)
 
-        return substep(0, x) if self.substeps == 1 else jax.lax.fori_loop(0, self.substeps, substep, x)
+    def flow(
+        self, p: PyTree, x: State, u: PyTree, h: Array, intensity: Callable[[State], Covariance]
+    ) -> Flow:
+        """The exact flow from x of the equation, linearised where the mean will be after half of the step."""
+
+        def rate(state: State, u: PyTree) -> State:
+            return self.rate(p, state, u)
+
+        value, slope = linearize(rate, x, u)
+        half = linear_flow(slope, value, jnp.zeros_like(x), h / 2).shift
+        value, slope = linearize(rate, x + half, u)
+        return linear_flow(slope, value - linalg.matvec(slope, half), intensity(x + half), h)
+
+
+class _RungeKutta(_Integrator):
+    def __call__(self, p: PyTree, x: State, u: PyTree) -> State:
+        def substep(state: State, h: Array) -> State:
+            k1 = self.rate(p, state, u)
+            k2 = self.rate(p, state + h / 2 * k1, u)
+            k3 = self.rate(p, state + h / 2 * k2, u)
+            return state + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.rate(p, state + h * k3, u))
+
+        x = _as_state(x)
+        return self.repeat(substep, x, u, x.dtype)
+
+
+class _Exponential(_Integrator):
+    def __call__(self, p: PyTree, x: State, u: PyTree) -> State:
+        x = _as_state(x)
+        return self.repeat(
+            lambda state, h: state + self.flow(p, state, u, h, jnp.zeros_like).shift, x, u, x.dtype
+        )
+
+
+class _IntegratedNoise(_Integrator):
+    intensity: Any
+
+    def __init__(self, derivative: StateFunction, dt: TimeStep, substeps: int, intensity: Any) -> None:
+        super().__init__(derivative, dt, substeps)
+        self.intensity = _covariance("intensity", intensity, "(p, x, u)")
+
+    def __call__(self, p: PyTree, x: State, u: PyTree) -> Float[Array, "states states"]:
+        x = _as_state(x)
+        size = len(x)
+
+        def intensity(state: State) -> Covariance:
+            cov = jnp.asarray(
+                self.intensity(p, state, u) if callable(self.intensity) else self.intensity, x.dtype
+            )
+            if cov.shape not in ((), (size,), (size, size)):
+                raise ValueError(
+                    f"intensity has shape {cov.shape}. Give a scalar, a diagonal of shape ({size},) or a "
+                    f"matrix of shape ({size}, {size}), with zeros for the states that no noise drives."
+                )
+            return cov if cov.ndim else jnp.broadcast_to(cov, (size,))
+
+        def substep(carry: tuple[State, Array], h: Array) -> tuple[State, Array]:
+            state, cov = carry
+            flow = self.flow(p, state, u, h, intensity)
+            return state + flow.shift, flow.cov if self.substeps == 1 else flow.carried(cov)
+
+        return linalg.symmetrize(self.repeat(substep, (x, jnp.zeros((size, size), x.dtype)), u, x.dtype)[1])
 
 
 def discretize(
-    derivative: StateFunction, dt: float | Callable[[PyTree], Any], *, substeps: int = 1
+    derivative: StateFunction, dt: TimeStep, *, substeps: int = 1, stiff: bool = False
 ) -> StateFunction:
     """A `transition` that integrates dx/dt = derivative(p, x, u) over one row, by classical Runge-Kutta.
 
     Args:
         derivative: `(p, x, u)` to dx/dt. The input is held constant over the row.
         dt: The time step, or a function of that row's input, such as `lambda u: u["dt"]`.
-        substeps: Runge-Kutta steps for each row. Raise it until the results stop changing.
+        substeps: Steps for each row. Raise it until the results stop changing.
+        stiff: Use the exponential method of `discretize_noise` instead. It costs more, and is exact for a
+            linear derivative over a step of any length.
     """
-    step: Any = dt
-    if callable(dt):
-        step = as_pytree_function("dt", dt, "of u")
-    elif not isinstance(dt, jax.core.Tracer):
-        if np.ndim(dt) or not 0 < dt < math.inf:
-            raise ValueError(
-                f"dt must be one positive number, not {dt!r}. For a step that varies, put it in `inputs` and "
-                'pass a function such as lambda u: u["dt"].'
-            )
-        step = np.asarray(dt, float)
-    derivative = as_pytree_function("derivative", derivative, "(p, x, u)")
-    return _RungeKutta(derivative, step, checks.whole_number("substeps", substeps, 1))
+    return (_Exponential if stiff else _RungeKutta)(derivative, dt, substeps)
+
+
+def discretize_noise(
+    derivative: StateFunction, intensity: ArrayLike | StateFunction, dt: TimeStep, *, substeps: int = 1
+) -> StateFunction:
+    """A `transition_cov`: the covariance that dx = derivative(p, x, u) dt + white noise gains over one row.
+
+    It is exact for a linear derivative over a step of any length, zero included. A nonlinear one is
+    linearised along the path of the mean, at the middle of each substep.
+
+    Args:
+        derivative: `(p, x, u)` to dx/dt, as for `discretize`.
+        intensity: The covariance that the noise adds in a unit of time, or its spectral density: a scalar, a
+            diagonal, a matrix, or a function `(p, x, u)` that gives one.
+        dt: The time step, or a function of that row's input, such as `lambda u: u["dt"]`.
+        substeps: Steps for each row. They matter only if the Jacobian or the intensity depends on the state,
+            and the error then falls with their square.
+    """
+    return _IntegratedNoise(derivative, dt, substeps, intensity)

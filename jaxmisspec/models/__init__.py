@@ -1,15 +1,19 @@
 """Ready-made models."""
 
 from ._heston import QuotePanel, heston, heston_from_quotes, heston_price, implied_volatility
+from ._structural import structural
 from ._textbook import ar1, local_level, square_root
+from ._tracking import constant_velocity
 
 __all__ = [
     "QuotePanel",
     "ar1",
+    "constant_velocity",
     "heston",
     "heston_from_quotes",
     "heston_price",
     "implied_volatility",
     "local_level",
     "square_root",
+    "structural",
 ]
