@@ -9,7 +9,8 @@ from ._detection.detection import Detection
 from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
-from ._model.model import EKF, StateSpaceModel
+from ._kalman.extended import EKF
+from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._residuals.loss import loss

@@ -9,6 +9,7 @@ PACKAGE = Path(jaxmisspec.__file__).parent
 FLOORS = [
     {"_base"},
     {"_xla", "_storage"},
+    {"_kalman"},
     {"_model"},
     {"_data"},
     {"_simulation", "_filtering"},

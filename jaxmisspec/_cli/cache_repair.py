@@ -9,18 +9,9 @@ from typing import Any
 
 import jax
 
+from .._xla import cache
+
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
-
-
-def _is_whole(entry: Path) -> bool:
-    try:
-        # Private to JAX. Without it, every entry of the function is compiled again.
-        from jax._src.compilation_cache import decompress_executable
-
-        decompress_executable(entry.read_bytes())
-    except Exception:  # Each of JAX's compressors has its own.
-        return False
-    return True
 
 
 def install() -> None:
@@ -34,7 +25,7 @@ def install() -> None:
             return show(message, *args, **kwargs)
         with contextlib.suppress(OSError):
             for entry in directory.glob(f"{glob.escape(match[1])}-*-cache"):
-                if not _is_whole(entry):
+                if not cache.is_whole(entry):
                     entry.unlink(missing_ok=True)
 
     warnings.showwarning = repair_or_show

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.status import Status, StatusCode, announce, first_of, status_if, status_of_rows
+from .._kalman.interface import Filter
 from .._model import parameters
-from .._model.model import EKF, StateSpaceModel, checked_method
+from .._model.model import StateSpaceModel, checked_method
 from .._model.parameters import Layout
 from .._model.system import System
 from .._xla.compiling import is_plain_call
@@ -19,7 +20,7 @@ from .labels import NO_LABELS, Labels
 
 class Problem(NamedTuple):
     model: StateSpaceModel
-    method: EKF
+    method: Filter
     layout: Layout
     values: Float[Any, " entries"]
     y: Float[Any, "rows channels"]
@@ -56,7 +57,7 @@ def _check_channels(channels: int, shape: tuple[int, ...]) -> None:
 
 
 def read_problem(
-    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: EKF | None
+    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
 ) -> tuple[Problem, Labels]:
     y, labels = arrays.read_observations(y, inputs is not None)
     dtype = arrays.working_dtype(y, params)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._kalman.update import Belief
 from .._xla import scalars, tracing
 from .._xla.vmap_rule import call_with_vmap_rule
 from . import ekf
-from .update import Belief
 
 # Measured on a CPU: a narrower batch gains too little to pay for the longer compilation.
 _FEWEST_SPLIT_SERIES = 64
@@ -24,7 +24,7 @@ class _Arguments(NamedTuple):
     of_shortcut: dict[int, Any] | None
 
 
-def run(loop: ekf.Loop, is_time_invariant: bool, alone: Callable[[], Any] | None = None) -> Any:
+def run(loop: ekf.Loop, has_fixed_gains: bool, alone: Callable[[], Any] | None = None) -> Any:
     """What the loop keeps from each row. `alone` is a faster way to get that for one series."""
     row = jax.tree.map(lambda rows: rows[0], loop.rows)
     step = tracing.lift(loop.advance, loop.first, row, np.ones(row.y.shape, bool))
@@ -49,12 +49,12 @@ def run(loop: ekf.Loop, is_time_invariant: bool, alone: Callable[[], Any] | None
         def each(is_complete: bool) -> Any:
             return jax.vmap(functools.partial(in_full, scan, is_complete), (axes,))(arguments)
 
-        if is_time_invariant and axes.rows.y is not None and not jax.tree.leaves(axes.of_step):
+        if has_fixed_gains and axes.rows.y is not None and not jax.tree.leaves(axes.of_step):
             # With no gaps, all series have the same covariances, and `vmap` then computes them once.
             return jax.lax.cond(jnp.isnan(arguments.rows.y).any(), lambda: each(False), lambda: each(True))
         return each(False)
 
     arguments = _Arguments(loop.first, loop.rows, step.operands, shortcut.operands if shortcut else None)
-    if step.jaxpr.effects:
+    if step.has_effects:
         return one_series(arguments)
     return call_with_vmap_rule(one_series, many_series, arguments)

@@ -11,11 +11,13 @@ from .._base import checks, linalg, tables
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.labels import NO_LABELS, Labels, state_names
 from .._data.problem import Problem, deliver, read_problem
-from .._model.model import EKF, StateSpaceModel
+from .._kalman.factored import Factored
+from .._kalman.interface import Filter
+from .._kalman.step import Step, observation_cov, state_cov
+from .._kalman.update import Belief
+from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled
 from . import ekf, passes
-from .factored import Factored
-from .update import Belief
 
 
 def state_columns(means: Array, covs: Array, title: str = "state") -> dict[str, tuple[Any, list[str]]]:
@@ -69,14 +71,14 @@ class Filtered(eqx.Module):
         """The covariance of the state given the earlier rows only."""
         if self._prior.unknown is None:
             return self._prior.cov
-        return _over_rows(ekf.state_cov, self._prior)
+        return _over_rows(state_cov, self._prior)
 
     @property
     def innovation_covs(self) -> Float[Array, "rows channels channels"]:
         """S, the covariance of the innovation, missing channels included. It is built when asked for."""
         size = self.innovations.size * self.innovations.shape[-1]
         checks.fits_in_memory("innovation_covs", size, self.means.dtype, "Use `standardized`, or fewer rows.")
-        return _over_rows(ekf.observation_cov, self._prior, self._slopes, self._noise)
+        return _over_rows(observation_cov, self._prior, self._slopes, self._noise)
 
     def to_frame(self) -> Any:
         """The states, their standard deviations and the residuals, as a pandas frame on the index of `y`."""
@@ -109,10 +111,10 @@ def filter(
     y: Any,
     inputs: PyTree = None,
     *,
-    method: EKF | None = None,
+    method: Filter | None = None,
     burn_in: int = 0,
 ) -> Filtered:
-    """Run the extended Kalman filter.
+    """Estimate the state at each row from the rows up to it.
 
     Args:
         model: The model.
@@ -138,11 +140,11 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
     system = problem.system()
     check_room_for_states(problem, system.states)
 
-    def keep(step: ekf.Step) -> tuple[Any, ...]:
+    def keep(step: Step) -> tuple[Any, ...]:
         residuals = (step.innovation, step.interpolation, step.standardized)
         return (
             step.updated.mean,
-            ekf.state_cov(step.posterior),
+            state_cov(step.posterior),
             step.prior,
             [jnp.where(step.observed, residual, jnp.nan) for residual in residuals],
             step.log_likelihood,

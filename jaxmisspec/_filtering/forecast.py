@@ -13,8 +13,9 @@ from .._base.status import Status, StatusCode, first_of, status_of_rows
 from .._data import arrays, frames
 from .._data.labels import NO_LABELS, Labels
 from .._data.problem import Problem, deliver, read_problem
-from .._model.model import EKF, StateSpaceModel
-from .._model.system import linearize
+from .._kalman.interface import Filter
+from .._kalman.step import Carried, observation_cov, state_cov
+from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled
 from . import ekf
 from .filter import state_columns
@@ -76,7 +77,7 @@ def forecast(
     *,
     steps: int,
     future_inputs: PyTree = None,
-    method: EKF | None = None,
+    method: Filter | None = None,
 ) -> Forecast:
     """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`."""
     steps = checks.whole_number("steps", steps, 1)
@@ -100,14 +101,14 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     checks.fits_in_memory(f"A forecast of {steps:,} steps", size, system.dtype, "Ask for fewer steps.")
     last, _, status = ekf.scan_to_end(system, problem, lambda step: None)
 
-    def advance(belief: ekf.Carried, u: PyTree) -> tuple[ekf.Carried, tuple[Any, ...]]:
-        belief, is_valid = ekf.predict(system, belief, u, False)
-        value, slope = linearize(system.observation, belief.mean, u)
-        cov = ekf.observation_cov(belief, slope, system.observation_cov(belief.mean, u))
+    def advance(belief: Carried, u: PyTree) -> tuple[Carried, tuple[Any, ...]]:
+        belief, is_valid = problem.method.predict(system, belief, u, False)
+        value, slope, noise = problem.method.linear_observation(system, belief, u)
+        cov = observation_cov(belief, slope, noise)
         is_valid &= (
             jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()
         )
-        return belief, (belief.mean, ekf.state_cov(belief), value, cov, is_valid)
+        return belief, (belief.mean, state_cov(belief), value, cov, is_valid)
 
     means, covs, y_means, y_covs, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
     ahead = status_of_rows(jnp.pad(~is_valid, (len(problem.y), 0)), StatusCode.NOT_FINITE)

@@ -7,18 +7,24 @@ from typing import Any
 from .._base.status import Status
 from .._data.problem import Problem
 from .._model.system import System
+from .._xla import switch
 from .._xla.compiling import is_under_transform
 from . import batched, ekf, steady
 
 
 def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
-    can_settle, may_be_batched = steady.applies(system, problem), is_under_transform()
-    if not can_settle and not may_be_batched:
+    may_settle, may_be_batched = steady.pays(system, problem), is_under_transform()
+    if not switch.is_tuned() or not (may_settle or may_be_batched):
+        return ekf.scan(system, problem, keep)
+    has_fixed_gains = steady.has_fixed_gains(system, problem)
+    if not has_fixed_gains and not may_be_batched:
         return ekf.scan(system, problem, keep)
     loop = ekf.loop_of(system, problem, keep)
     settling = functools.partial(steady.scan, system, problem, keep, loop.first)
     if may_be_batched:
-        kept, is_sound = batched.run(loop, steady.is_time_invariant(system), settling if can_settle else None)
+        kept, is_sound = batched.run(
+            loop, has_fixed_gains, settling if may_settle and has_fixed_gains else None
+        )
     else:
         kept, is_sound = settling()
     return kept, loop.status(is_sound)

@@ -11,13 +11,15 @@ from .._base import linalg
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data.labels import NO_LABELS, Labels
 from .._data.problem import Problem, deliver, read_problem
-from .._model.model import EKF, StateSpaceModel
-from .._model.system import linearize
+from .._kalman import diffuse, factored
+from .._kalman.interface import Filter
+from .._kalman.step import Step
+from .._kalman.update import Belief, update_by_channel
+from .._model.model import StateSpaceModel
 from .._xla import fusion
 from .._xla.compiling import compiled
-from . import diffuse, ekf, factored, passes
+from . import passes
 from .filter import check_room_for_states, state_columns, state_summary
-from .update import Belief, update_by_channel
 
 
 class Smoothed(eqx.Module):
@@ -43,9 +45,9 @@ class Smoothed(eqx.Module):
 
 
 def smooth(
-    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree = None, *, method: EKF | None = None
+    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree = None, *, method: Filter | None = None
 ) -> Smoothed:
-    """Run the filter and then the extended Rauch-Tung-Striebel smoother. The arguments are `filter`'s."""
+    """Run the filter and then its Rauch-Tung-Striebel smoother. The arguments are `filter`'s."""
     problem, labels = read_problem(model, params, y, inputs, method)
     return deliver(_smooth(problem), labels)
 
@@ -55,7 +57,7 @@ def _smooth(problem: Problem) -> Smoothed:
     system = problem.system()
     check_room_for_states(problem, system.states)
 
-    def keep(step: ekf.Step) -> tuple[Any, Array, Array]:
+    def keep(step: Step) -> tuple[Any, Array, Array]:
         return step.posterior, system.constrained_change(step.prior.mean, step.change), step.is_imprecise
 
     (filtered, changes, is_imprecise), status = passes.scan(system, problem, keep)
@@ -64,9 +66,8 @@ def _smooth(problem: Problem) -> Smoothed:
     # states, it would be off by a period wherever one of them has wrapped.
     def step_back(carry: tuple[Belief, Array], row: tuple[Any, Array, PyTree]) -> tuple[Any, Belief]:
         (later, distance), (belief, change, next_input) = carry, row
-        slope = linearize(system.transition, belief.mean, next_input)[1]
+        _, slope, noise = problem.method.linear_transition(system, belief, next_input)
         update: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
-        noise = system.transition_cov(belief.mean, next_input)
 
         # The next state is an observation of this one. The filter's own update then gives the smoother's
         # gain with no inverse, so singular and diffuse covariances need nothing new.

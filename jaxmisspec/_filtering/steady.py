@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
 from .._data.problem import Problem
+from .._kalman.linear import Channels
+from .._kalman.step import Step, interpolation
+from .._kalman.update import Belief, update
 from .._model.system import System, linearize
-from . import ekf
-from .update import Belief, update
+from .._xla import tracing
 
 _BLOCK = 32
 _SETTLED_ROUNDINGS = 64
@@ -25,27 +26,28 @@ _DOUBLINGS = 8
 
 
 class _Memory(NamedTuple):
-    step: ekf.Step
+    step: Step
     gain: Float[Array, "states channels"]
     whitener: Float[Array, "channels channels"]  # From the innovation to each channel's own error
     is_settled: Bool[Array, ""]
 
 
-def applies(system: System, problem: Problem) -> bool:
+def pays(system: System, problem: Problem) -> bool:
+    """Whether this path applies, given `has_fixed_gains`."""
     is_large = system.states > linalg.MOST_FUSED_STATES and system.channels <= 2 * system.states
-    is_plain = system.start != "diffuse" and problem.method.iterations == 1
-    return is_large and is_plain and len(problem.y) >= 4 * _BLOCK and is_time_invariant(system)
+    return is_large and system.start != "diffuse" and len(problem.y) >= 4 * _BLOCK
 
 
-def is_time_invariant(system: System) -> bool:
-    """Whether the traced Jacobians and noises can be computed without the state and the input."""
+def has_fixed_gains(system: System, problem: Problem) -> bool:
+    """Whether the filter is Kalman's, on Jacobians and noises that need neither the state nor the input."""
 
     def matrices(x: Array, u: PyTree) -> list[Array]:
         slopes = [linearize(function, x, u)[1] for function in (system.transition, system.observation)]
         return [*slopes, system.transition_cov(x, u), system.observation_cov(x, u)]
 
-    traced = jax.make_jaxpr(matrices)(system.initial_mean, system.first_input)
-    return not any(dce_jaxpr(traced.jaxpr, [True] * 4)[1])
+    return problem.method.is_kalman_filter and tracing.is_constant(
+        matrices, system.initial_mean, system.first_input
+    )
 
 
 @jax.custom_jvp
@@ -64,7 +66,7 @@ def _forgets(closed_loop: Float[Array, "n n"], sds: Float[Array, " n"]) -> Bool[
     return jnp.sum(power**2) < 0.5
 
 
-def _remember(system: System, block_ago: Belief, belief: Belief, step: ekf.Step) -> _Memory:
+def _remember(system: System, block_ago: Belief, belief: Belief, step: Step) -> _Memory:
     """What a step from `belief` does to any innovation, and whether the covariance is at its fixed point."""
     may_settle = _one_unless_differentiated(step.updated.cov) > 0
     transition = linearize(system.transition, system.initial_mean, system.first_input)[1]
@@ -90,7 +92,7 @@ def _remember(system: System, block_ago: Belief, belief: Belief, step: ekf.Step)
     return _Memory(step, gain, whitener, may_settle & step.is_sound & is_settled)
 
 
-def _reuse(system: System, memory: _Memory, mean: Array, y: ekf.Channels, u: PyTree) -> ekf.Step:
+def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree) -> Step:
     old, predicted = memory.step, system.transition(mean, u)
     innovation = system.residual(jnp.where(old.observed, y, 0), system.observation(predicted, u))
     innovation = jnp.where(old.observed, innovation, 0)
@@ -101,19 +103,19 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: ekf.Channels, u: PyT
         posterior=old.posterior._replace(mean=mean),
         change=change,
         innovation=innovation,
-        interpolation=ekf.interpolation(innovation, old.slope, change, old.noise, old.observed),
+        interpolation=interpolation(innovation, old.slope, change, old.noise, old.observed),
         surprise=old.surprise._replace(error=linalg.matvec(memory.whitener, innovation)),
         is_sound=jnp.isfinite(mean).all(),
     )
 
 
 def scan(
-    system: System, problem: Problem, keep: Callable[[ekf.Step], Any], first: Belief
+    system: System, problem: Problem, keep: Callable[[Step], Any], first: Belief
 ) -> tuple[Any, Bool[Array, " rows"]]:
     """What `keep` takes from each step, and whether each was sound."""
 
-    def in_full(belief: Belief, row: tuple[Array, PyTree]) -> ekf.Step:
-        return ekf.step(system, problem.method, belief, *row, None)
+    def in_full(belief: Belief, row: tuple[Array, PyTree]) -> Step:
+        return problem.method.step(system, belief, *row, None)
 
     def learn(belief: Belief, _: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(belief: Belief, row: Any) -> tuple[Belief, Any]:

@@ -11,23 +11,11 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._base import checks
 from .._base.status import NOT_A_COVARIANCE
+from .._kalman.extended import EKF
+from .._kalman.interface import Filter
 from .bounds import Bounds
 
 StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
-
-
-class EKF(eqx.Module):
-    """The extended Kalman filter, which is exact on linear models.
-
-    Attributes:
-        iterations: Passes of each update. A further pass linearises the observation again around the new
-            mean, which removes bias when observations are precise and nonlinear.
-    """
-
-    iterations: int = eqx.field(static=True, default=1)
-
-    def __check_init__(self) -> None:
-        checks.whole_number("iterations", self.iterations, 1)
 
 
 class NamedStart(str):
@@ -118,7 +106,7 @@ class StateSpaceModel(eqx.Module):
     residual: Callable[..., Any] | None
     prepare: Callable[..., Any] | None
     simulator: Callable[..., Any] | None
-    method: EKF
+    method: Filter
 
     def __init__(
         self,
@@ -134,7 +122,7 @@ class StateSpaceModel(eqx.Module):
         residual: Callable[[jax.Array, jax.Array], Any] | None = None,
         prepare: Callable[[PyTree], PyTree] | None = None,
         simulator: Callable[[PyTree, jax.Array, int, PyTree], tuple[Any, Any, Any]] | None = None,
-        method: EKF | None = None,
+        method: Filter | None = None,
     ) -> None:
         self.transition = as_pytree_function("transition", transition, "(p, x, u)")
         self.observation = as_pytree_function("observation", observation, "(p, x, u)")
@@ -155,7 +143,7 @@ class StateSpaceModel(eqx.Module):
         self.method = checked_method(method, EKF())
 
 
-def checked_method(method: Any, default: EKF) -> EKF:
-    if method is not None and not isinstance(method, EKF):
+def checked_method(method: Any, default: Filter) -> Any:
+    if method is not None and not isinstance(method, Filter):
         raise TypeError(f"method must be None or a filter such as EKF(iterations=3), not {method!r}.")
     return default if method is None else method

@@ -1,6 +1,5 @@
 """A model at one parameter value, with every function's output checked and brought to one shape."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,10 +9,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import linalg
 from .._base.linalg import Covariance
 from .._base.status import Status, StatusCode, first_of, status_if
-from .._xla.tracing import call_tuned
+from .._kalman.linear import State, linearize
 from .model import NamedStart, StateSpaceModel
-
-State = Float[Array, " states"]
 
 
 class System:
@@ -130,15 +127,6 @@ class System:
 
 def _status_of_cov(cov: Covariance, code: StatusCode) -> Status:
     return status_if(~linalg.is_covariance(jax.lax.stop_gradient(cov)), code)
-
-
-def linearize(
-    function: Callable[[State, PyTree], Array], x: State, u: PyTree
-) -> tuple[Float[Array, " outputs"], Float[Array, "outputs states"]]:
-    """The function's value and its Jacobian in the state, from one pass."""
-    both = jax.jacfwd(lambda state: (function(state, u),) * 2, has_aux=True)
-    jacobian, value = call_tuned(both, x) if len(x) <= linalg.MOST_FUSED_STATES else both(x)
-    return value, jacobian
 
 
 def _stationary_cov(

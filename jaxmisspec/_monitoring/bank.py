@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._data.problem import Problem
 from .._filtering import ekf
-from .._filtering.update import Belief
+from .._kalman.update import Belief
 from .._model.parameters import Entries
 from .._xla import fusion
 from .._xla.compiling import compiled
@@ -81,7 +81,7 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
         system = problem.system(problem.layout.tree_with(problem.values, free, point) if free else None)
 
         def step(*arguments: Any) -> _Outcome:
-            s = ekf.step(system, problem.method, *arguments)
+            s = problem.method.step(system, *arguments)
             return _Outcome(s.predicted, s.updated, s.standardized, s.surprise.variance, s.scored, s.is_sound)
 
         # This lifts what the model prepared out of the closure, so that it is done once and not in the loop.

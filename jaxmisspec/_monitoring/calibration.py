@@ -108,7 +108,7 @@ def _size_steps(rehearsal: Rehearsal, knows_inputs: bool) -> Float[np.ndarray, "
 
 def _paths(rehearsal: Rehearsal, false_alarm_every: float) -> int:
     (filters, states), channels = rehearsal.memory.beliefs.mean.shape, rehearsal.problem.y.shape[1]
-    cost = filters * states**2 * (states + channels * rehearsal.problem.method.iterations)
+    cost = filters * states**2 * (states + channels * rehearsal.problem.method.passes)
     affordable = max(_MULTIPLICATIONS // (cost * BLOCK), _FEWEST_PATHS)
     return int(min(affordable, _MOST_PATHS, max(_ALARMS_WANTED * false_alarm_every / BLOCK, _FEWEST_PATHS)))
 

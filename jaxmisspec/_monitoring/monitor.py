@@ -13,8 +13,9 @@ from .._base import checks
 from .._base.status import Status, StatusCode
 from .._data import arrays
 from .._data.problem import Problem, deliver, read_problem
+from .._kalman.interface import Filter
 from .._model import parameters
-from .._model.model import EKF, StateSpaceModel
+from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._xla.compiling import is_plain_call
 from . import bank, calibration
@@ -36,7 +37,7 @@ def monitor(
     skip_outliers: int = 0,
     typical_inputs: PyTree = None,
     burn_in: int = 0,
-    method: EKF | None = None,
+    method: Filter | None = None,
 ) -> Monitoring:
     """Watch rows for a change in a free parameter, or in the residuals' mean, variance or autocorrelation.
 

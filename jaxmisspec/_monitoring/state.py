@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt8
 from .._base import linalg
 from .._base.status import Status
 from .._data.problem import Problem
-from .._filtering import ekf
-from .._filtering.update import Belief
+from .._kalman.update import Belief
 from .._model.parameters import Entries
 from .._model.system import System, linearize
 from .._storage import saving
@@ -69,7 +68,7 @@ class Opening(NamedTuple):
 @compiled
 def _open(problem: Problem) -> tuple[Belief, Status, Array, tuple[Array, ...]]:
     system = System(problem.model, problem.layout.tree(problem.values), problem.inputs, problem.values.dtype)
-    belief, status = ekf.start(system)
+    belief, status = problem.method.start(system)
     u = system.first_input
     # Away from the initial mean, which is often zero, where many functions agree.
     x = system.constrain(belief.mean + 0.3 * jnp.sqrt(linalg.diagonal(belief.cov)))
@@ -102,7 +101,7 @@ def describe(problem: Problem, free: Entries, **options: Any) -> dict[str, Any]:
         "other params": (problem.layout.names, problem.values.tolist()),
         "another form of inputs": rows,
         "other `free` parameters": free,
-        "another `method`": int(problem.method.iterations),
+        "another `method`": problem.method.signature,
         **{f"another `{name}`": value for name, value in options.items()},
     }
 

@@ -56,7 +56,7 @@ def sizes(design: Design, device: Any, chunk_size: int | None, most: int | None 
 
 def _read_devices(devices: Any) -> list[Any]:
     if devices is None:
-        chosen = jax.default_device.value
+        chosen = jax.config.values["jax_default_device"]
         return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
     listed = list(devices) if isinstance(devices, (Sequence, np.ndarray)) else []
     if not listed or not all(isinstance(d, jax.Device) for d in listed) or len(set(listed)) < len(listed):
@@ -89,7 +89,9 @@ class Engine:
         # XLA runs a loop on one core, so a single CPU device is fed from a thread for each.
         self._threads = _cores() if is_alone and self._device.platform == "cpu" else 1
         # These settings can be local to the caller's thread.
-        self._x64, self._partitionable = jax.enable_x64.value, jax.threefry_partitionable.value
+        self._x64, self._partitionable = (
+            jax.config.values[name] for name in ("jax_enable_x64", "jax_threefry_partitionable")
+        )
 
     def _spans(self, is_done: Bool[np.ndarray, " replications"]) -> Iterator[range]:
         share = self._size

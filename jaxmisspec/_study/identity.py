@@ -131,7 +131,7 @@ def settings_of(design: Design) -> dict[str, Any]:
         "burn_in": scoring.burn_in,
         "prior_sd": None if options.prior_sd is None else _listed(options.prior_sd),
         "max_steps": int(options.max_steps),
-        "method": f"EKF(iterations={design.method.iterations})",
+        "method": design.method.description,
         "diffuse start": isinstance(design.model.initial_cov, str) and design.model.initial_cov == "diffuse",
     }
 

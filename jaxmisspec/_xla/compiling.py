@@ -3,15 +3,15 @@
 import contextlib
 import contextvars
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from . import fusion
+from . import fusion, switch
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,9 +24,24 @@ _tracing = threading.RLock()
 
 def is_plain_call() -> bool:
     """Whether no JAX transform is tracing the caller, so that values can be checked."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(state == get_opaque_trace_state())
+    if switch.is_tuned():
+        try:
+            from jax.extend.core import get_opaque_trace_state
+
+            state = get_opaque_trace_state()
+            with jax.core.eval_context():
+                return bool(state == get_opaque_trace_state())
+        except Exception as error:
+            switch.give_up(error)
+    return not _is_called_by_jax()
+
+
+def _is_called_by_jax() -> bool:
+    """No public function says whether a transform is active. But a transform calls what it traces."""
+    frame = inspect.currentframe()
+    while frame is not None and not str(frame.f_globals.get("__name__")).startswith("jax."):
+        frame = frame.f_back
+    return frame is not None
 
 
 def is_under_transform() -> bool:
@@ -40,7 +55,7 @@ class compiled(Generic[Arguments, Result]):
     def __init__(self, function: Callable[Arguments, Result]) -> None:
         @functools.wraps(function)
         def run(arrays: list[Any], static: tuple[Any, ...], permit: Any) -> Result:
-            is_plain, structure, *others = static
+            is_plain, _, structure, *others = static
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
             args, kwargs = jax.tree.unflatten(structure, leaves)
             token = _has_transform.set(not is_plain)
@@ -54,19 +69,43 @@ class compiled(Generic[Arguments, Result]):
 
         del run.__wrapped__
         self._jitted = jax.jit(run, static_argnums=1)
-        self._fused = jax.jit(run, static_argnums=1, compiler_options=fusion.COMPILER_OPTIONS)
+        self._run = run
         self._refused: set[Any] = set()
+
+    @functools.cached_property
+    def _fused(self) -> Callable[..., Result]:
+        return jax.jit(self._run, static_argnums=1, compiler_options=fusion.COMPILER_OPTIONS)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
         is_plain = is_plain_call()
-        static = (is_plain, structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
-        if fusion.needed() and is_plain:
-            program = (static, *(array.shape for array in arrays if array is not None))
-            if not self._refused or program not in self._refused:
+        rest = (structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
+        failure = None
+        if switch.is_tuned():
+            try:
+                return self._call_tuned(arrays, (is_plain, "tuned", *rest))
+            except Exception as error:
+                failure = error
+        # A fault of the caller's is raised here too. If this call works, the fault was the tuned path's.
+        with switch.plain():
+            result = self._jitted(arrays, (is_plain, "plain", *rest), None)
+        if failure is not None:
+            switch.give_up(failure)
+        return result
+
+    def _call_tuned(self, arrays: list[Any], static: tuple[Any, ...]) -> Result:
+        if static[0] and fusion.needed():
+            program = self._refused and _program(arrays, static)
+            if not program or program not in self._refused:
                 try:
                     return self._fused(arrays, static, np.True_)
-                except (jax.errors.JaxRuntimeError, fusion.Declined):
-                    self._refused.add(program)
+                except (jax.errors.JaxRuntimeError, fusion.Declined) as error:
+                    if any(option in str(error) for option in fusion.COMPILER_OPTIONS):
+                        raise
+                    self._refused.add(_program(arrays, static))
         return self._jitted(arrays, static, None)
+
+
+def _program(arrays: list[Any], static: tuple[Any, ...]) -> tuple[Any, ...]:
+    return static, *(array.shape for array in arrays if array is not None)

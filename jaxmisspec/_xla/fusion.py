@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from .tracing import lift
+from . import switch
+from .tracing import Jaxpr, lift
 
 _permit: contextvars.ContextVar[Any] = contextvars.ContextVar("fusion_permit", default=None)
 
@@ -33,7 +33,7 @@ COMPILER_OPTIONS: dict[str, Any] = {
 
 def needed() -> bool:
     """Whether this JAX and device gain from the attribute."""
-    return jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    return switch.is_tuned() and jax.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
 
 
 @contextlib.contextmanager
@@ -57,6 +57,8 @@ def decline() -> None:
 
 
 def _fits_in_kernel(jaxpr: Jaxpr) -> bool:
+    from jax.extend.core import jaxprs_in_params
+
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         if name.startswith(_RUNTIME_PRIMITIVES) or name.endswith("callback"):

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn
 
 from . import tracing
+from .tracing import Jaxpr, JaxprEqn
 
 # An object array of scalars: NumPy ones where the value is known, and tracers elsewhere.
 Entries = np.ndarray

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from .._base.linalg import FUSED_PRODUCT_SIZE
+from . import switch
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+else:
+    ClosedJaxpr = Jaxpr = JaxprEqn = Any
 
 _PLAIN_TYPES = {
     "bool",
@@ -26,6 +31,10 @@ class Lifted(NamedTuple):
     operands: dict[int, Any]
     jaxpr: Jaxpr
 
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.jaxpr.effects)
+
 
 def lift(function: Callable[..., Any], *arguments: Any) -> Lifted:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -40,6 +49,14 @@ def lift(function: Callable[..., Any], *arguments: Any) -> Lifted:
     return Lifted(call, operands, jaxpr)
 
 
+def is_constant(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether the function's outputs can be computed without its arguments."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    return not any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+
+
 def interpret(
     traced: ClosedJaxpr,
     arguments: list[Any],
@@ -47,6 +64,8 @@ def interpret(
     constant: Callable[[Any, Any], Any],
 ) -> list[Any]:
     """Evaluate with `apply` for each equation. `constant` converts a value, given its abstract type."""
+    from jax.extend.core import Literal
+
     jaxpr = traced.jaxpr
     values = {v: constant(value, v.aval) for v, value in zip(jaxpr.constvars, traced.consts, strict=True)}
     values.update(zip(jaxpr.invars, arguments, strict=True))
@@ -135,4 +154,6 @@ def _apply_tuned(equation: Any, operands: list[Any]) -> Any:
 
 def call_tuned(function: Callable[[Array], tuple[Array, ...]], x: Array) -> list[Array]:
     """`function(x)`, with the operations that would slow a small loop rewritten."""
+    if not switch.is_tuned():
+        return list(function(x))
     return interpret(jax.make_jaxpr(function)(x), [x], _apply_tuned, lambda value, _: value)

@@ -9,27 +9,22 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from . import switch
+from .tracing import ClosedJaxpr
 
 # A function of flat arrays, and what gives its batched form from the batch's size and each array's axis.
 Flat = Callable[..., list[Any]]
 Rule = Callable[[int, tuple[int | None, ...]], Flat]
 
-_primitive = Primitive("call_with_vmap_rule")
-_primitive.multiple_results = True
 
-
-def _bind(arrays: Any, written: Flat, fast: Flat, rule: Rule | None) -> list[Any]:
-    avals = tuple(jax.make_jaxpr(fast)(*arrays).out_avals)
-    return _primitive.bind(*arrays, written=written, fast=fast, rule=rule, avals=avals)
-
-
-def _run(*arrays: Any, fast: Flat, **_: Any) -> list[Any]:
-    return fast(*arrays)
+def _run(*arrays: Any, fast: ClosedJaxpr, **_: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(fast.jaxpr, fast.consts, *arrays)
 
 
 def _differentiate(arrays: Any, tangents: Any, *, written: Flat, **_: Any) -> tuple[Any, Any]:
+    from jax.interpreters import ad
+
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
     def of_moving(part: dict[int, Any]) -> list[Any]:
@@ -40,20 +35,46 @@ def _differentiate(arrays: Any, tangents: Any, *, written: Flat, **_: Any) -> tu
 
 
 def _batch(
-    batch: Any, arrays: Any, axes: Any, *, written: Flat, fast: Flat, rule: Rule | None, avals: Any
+    primitive: Any, batch: Any, arrays: Any, axes: Any, *, written: Flat, fast: ClosedJaxpr, rule: Rule | None
 ) -> tuple[list[Any], list[int | None]]:
-    axes = tuple(axes)
+    axes, count = tuple(axes), len(fast.out_avals)
     if all(axis is None for axis in axes):
-        return _bind(arrays, written, fast, rule), [None] * len(avals)
-    fast = jax.jit(jax.vmap(fast, axes) if rule is None else rule(batch.size, axes))
-    return _bind(arrays, jax.vmap(written, axes), fast, None), [0] * len(avals)
+        return primitive.bind(*arrays, written=written, fast=fast, rule=rule), [None] * count
+    written = jax.vmap(written, axes)
+    form = jax.vmap(functools.partial(_run, fast=fast), axes) if rule is None else rule(batch.size, axes)
+    try:
+        fast = jax.make_jaxpr(jax.jit(form))(*arrays)
+    except Exception as error:  # A `vmap` around the caller's `jit` runs after `compiled` has returned.
+        outputs = written(*arrays)
+        switch.give_up(error)
+        return outputs, [0] * count
+    return primitive.bind(*arrays, written=written, fast=fast, rule=None), [0] * count
 
 
-_primitive.def_impl(_run)
-_primitive.def_abstract_eval(lambda *_, avals, **__: avals)
-mlir.register_lowering(_primitive, mlir.lower_fun(_run, multiple_results=True))
-ad.primitive_jvps[_primitive] = _differentiate
-batching.fancy_primitive_batchers[_primitive] = _batch
+@functools.cache
+def _primitive() -> Any:
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = Primitive("call_with_vmap_rule")
+    primitive.multiple_results = True
+    primitive.def_impl(_run)
+    primitive.def_abstract_eval(lambda *_, fast, **__: fast.out_avals)
+    mlir.register_lowering(primitive, mlir.lower_fun(_run, multiple_results=True))
+    ad.primitive_jvps[primitive] = _differentiate
+    batching.fancy_primitive_batchers[primitive] = functools.partial(_batch, primitive)
+
+    def negate(x: Any) -> list[Any]:
+        return [-x]
+
+    def trial(x: Any) -> Any:
+        return primitive.bind(x, written=negate, fast=jax.make_jaxpr(negate)(x), rule=None)[0]
+
+    # JAX applies these rules when it is too late to fall back, so each is tried once here.
+    with jax.core.eval_context():
+        shape = jax.ShapeDtypeStruct((2,), "float32")
+        jax.jit(lambda x: (jax.vmap(trial)(x), jax.jvp(trial, (x,), (x,)))).lower(shape)
+    return primitive
 
 
 def call_with_vmap_rule(
@@ -72,5 +93,6 @@ def call_with_vmap_rule(
     def flat_rule(size: int, axes: tuple[int | None, ...]) -> Flat:
         return flatten(functools.partial(rule, size, jax.tree.unflatten(structure, axes)))
 
-    outputs = _bind(arrays, flatten(jitted), flatten(jitted), flat_rule)
-    return jax.tree.unflatten(jax.tree.structure(jitted.eval_shape(tree)), outputs)
+    fast, shapes = jax.make_jaxpr(jitted, return_shape=True)(tree)
+    outputs = _primitive().bind(*arrays, written=flatten(jitted), fast=fast, rule=flat_rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

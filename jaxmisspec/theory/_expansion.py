@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import checks, linalg
 from .._base.status import Status, StatusCode, first_of, status_of_rows
 from .._data.problem import status_of_values
-from .._filtering import diffuse, ekf
-from .._filtering.update import Belief, update
+from .._kalman import diffuse
+from .._kalman.extended import EKF
+from .._kalman.update import Belief, update
 from .._model.system import System, linearize
 from ._setting import Setting
 
@@ -66,7 +67,7 @@ def _gains(system: System, path: Path, inputs: PyTree) -> tuple[Array, Array, St
 
     def advance(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, tuple[Array, ...]]:
         before, after, u, is_first = row
-        predicted, is_valid = ekf.predict(system, belief._replace(mean=before), u, is_first)
+        predicted, is_valid = EKF().predict(system, belief._replace(mean=before), u, is_first)
         slope, noise = linearize(system.observation, after, u)[1], system.observation_cov(after, u)
         # The update is linear in the innovation, so unit innovations give the gain's columns.
         columns, surprises = jax.vmap(lambda unit: update(predicted, unit, slope, noise, observed))(units)
@@ -75,7 +76,7 @@ def _gains(system: System, path: Path, inputs: PyTree) -> tuple[Array, Array, St
         cov = diffuse.total_cov(updated.cov, updated.unknown)
         return updated, (gain, cov, is_valid & jnp.isfinite(gain).all())
 
-    first, status = ekf.start(system)
+    first, status = EKF().start(system)
     is_first = jnp.arange(len(path.before)) == 0
     gains, covs, is_sound = jax.lax.scan(advance, first, (*path, inputs, is_first))[1]
     return gains, covs, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))

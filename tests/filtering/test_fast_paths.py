@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from jaxmisspec._filtering import batched, steady, update
+from jaxmisspec._filtering import batched, steady
+from jaxmisspec._kalman import update
 from jaxmisspec._xla import scalars, tracing
 from tests.reference import naive_filter
 

@@ -1,0 +1,1 @@
+"""The filters, one row at a time."""

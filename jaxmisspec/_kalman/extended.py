@@ -1,0 +1,70 @@
+"""The extended Kalman filter."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from .._base import checks
+from .interface import Filter
+from .linear import Channels, Dynamics, Linear, State, linearize
+from .step import Carried, Step, condition
+
+
+class EKF(Filter):
+    """The extended Kalman filter, which is exact on linear models.
+
+    Attributes:
+        iterations: Passes of each update. A further pass linearises the observation again around the new
+            mean, which removes bias when observations are precise and nonlinear.
+    """
+
+    iterations: int = eqx.field(static=True, default=1)
+    outliers: float = eqx.field(static=True, default=0.0)
+
+    def __check_init__(self) -> None:
+        checks.whole_number("iterations", self.iterations, 1)
+
+    @property
+    def description(self) -> str:
+        return f"EKF(iterations={self.iterations})"
+
+    @property
+    def signature(self) -> int | str:
+        return int(self.iterations)
+
+    @property
+    def passes(self) -> int:
+        return self.iterations
+
+    @property
+    def is_kalman_filter(self) -> bool:
+        return self.iterations == 1
+
+    def linear_transition(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
+        return Linear(*linearize(system.transition, belief.mean, u), system.transition_cov(belief.mean, u))
+
+    def linear_observation(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
+        return Linear(*linearize(system.observation, belief.mean, u), system.observation_cov(belief.mean, u))
+
+    def update(
+        self, system: Dynamics, predicted: Carried, y: Channels, u: PyTree, observed: Bool[Array, " channels"]
+    ) -> Step:
+        if self.iterations == 1:
+            return super().update(system, predicted, y, u, observed)
+
+        # A loop, so that the observation is compiled once however many passes there are.
+        @jax.jit
+        def once(x: State, offset: State) -> Step:
+            linear = self.linear_observation(system, predicted._replace(mean=x), u)
+            return condition(system, predicted, linear, y, observed, offset)
+
+        def again(_: Any, carry: tuple[Step, Array]) -> tuple[Step, Array]:
+            result = once(carry[0].posterior.mean, carry[1])
+            return result, system.constrained_change(predicted.mean, result.change)
+
+        blank = jax.tree.map(jnp.zeros_like, once.eval_shape(predicted.mean, predicted.mean))
+        first = blank._replace(posterior=predicted), blank.change
+        return jax.lax.fori_loop(0, self.iterations, again, first)[0]

@@ -1,0 +1,169 @@
+"""One row of a filter, once the model's functions are linear."""
+
+import math
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base import linalg
+from .._base.linalg import Covariance
+from . import diffuse, factored
+from .factored import Factored
+from .linear import Channels, Dynamics, Linear, State
+from .update import Belief, Surprise, update, without_missing
+
+Carried = TypeVar("Carried", Belief, Factored)
+
+# Each predicted variance is raised by this many of its own rounding errors.
+_MARGIN = 4
+
+
+class Step(NamedTuple):
+    """All that one row yields. XLA drops whatever the caller does not keep."""
+
+    prior: Any  # A `Belief` or a `Factored`, as the step was given
+    posterior: Any
+    change: Float[Array, " states"]  # In the mean, before the constraint
+    observed: Bool[Array, " channels"]
+    innovation: Channels  # 0 where missing, as are the other residuals
+    interpolation: Channels
+    surprise: Surprise
+    slope: Float[Array, "channels states"]
+    noise: Covariance
+    is_sound: Bool[Array, ""]
+
+    @property
+    def predicted(self) -> Belief:
+        return factored.fold(self.prior)
+
+    @property
+    def updated(self) -> Belief:
+        return factored.fold(self.posterior)
+
+    @property
+    def is_imprecise(self) -> Bool[Array, ""]:
+        if not isinstance(self.prior, Factored):
+            return jnp.zeros((), bool)
+        return jnp.any(self.scored & factored.is_imprecise(self.prior, self.slope, self.surprise.variance))
+
+    @property
+    def scored(self) -> Bool[Array, " channels"]:
+        """The residuals that say something about the model: observed, and not spent on a diffuse start."""
+        is_diffuse = self.surprise.is_diffuse
+        return self.observed if is_diffuse is None else self.observed & ~is_diffuse
+
+    @property
+    def standardized(self) -> Channels:
+        value = self.surprise.error * jax.lax.rsqrt(self.surprise.variance)
+        return value if self.surprise.is_diffuse is None else jnp.where(self.scored, value, 0)
+
+    @property
+    def scaled_interpolation(self) -> Channels:
+        """ζ over its standard deviation. A channel with no noise has no ζ, and gives `standardized`."""
+        noise = linalg.diagonal(self.noise)
+        variance = noise - jnp.sum(linalg.matmul(self.slope, self.posterior.cov) * self.slope, axis=1)
+        if isinstance(self.posterior, Factored):
+            variance -= jnp.sum(linalg.matmul(self.slope, self.posterior.root) ** 2, axis=1)
+        is_usable = self.observed & (noise > 0) & (variance > linalg.epsilon(noise) ** 0.6 * noise)
+        scaled = self.interpolation * jax.lax.rsqrt(jnp.where(is_usable, variance, 1))
+        return jnp.where(is_usable, scaled, self.standardized)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        error, variance, is_diffuse = self.surprise
+        square = error**2 / variance if is_diffuse is None else jnp.where(is_diffuse, 0, error**2 / variance)
+        return -0.5 * jnp.sum(jnp.where(self.observed, square + jnp.log(variance) + math.log(2 * math.pi), 0))
+
+
+def propagate(belief: Carried, transition: Linear, is_first: Any) -> Carried:
+    mean, slope, noise = transition
+    cov, unknown = linalg.congruence(slope, belief.cov) + linalg.dense(noise), belief.unknown
+    if len(mean) > 1:
+        # The margin keeps the matrix semidefinite through an update that removes most of it.
+        cov *= (1 + _MARGIN * linalg.epsilon(cov) * np.eye(len(mean))).astype(cov.dtype)
+    if unknown is not None:
+        # The first row's state is the diffuse one, as in statsmodels, so the transition may be singular.
+        unknown = jnp.where(is_first, jnp.eye(len(mean), dtype=mean.dtype), diffuse.transform(slope, unknown))
+        cov = jnp.where(is_first, 0, cov)
+    if isinstance(belief, Factored):
+        belief = belief._replace(root=linalg.matmul(slope, belief.root))
+    fields: dict[str, Any] = {"mean": mean, "cov": linalg.symmetrize(cov), "unknown": unknown}
+    return belief._replace(**fields)
+
+
+def _without_idle_margin(
+    before: Float[Array, "n n"], after: Float[Array, "n n"], slope: Float[Array, "m n"], noise: Channels
+) -> Float[Array, "n n"]:
+    """Takes `propagate`'s margin back from each variance that the update hardly changed.
+
+    Such a state forgets slowly, so its margins would add up: to 5% in 100,000 rows of float32. The margin
+    stays where a sensor is precise enough to see it.
+    """
+    if len(after) == 1:
+        return after
+    margin, old = _MARGIN * linalg.epsilon(after), linalg.diagonal(before)
+    is_unseen = jnp.all(256 * margin * slope**2 * old[None] <= noise[:, None], axis=0)
+    is_idle = is_unseen[None] & (jnp.abs(after - before) < before / 128) & np.eye(len(after), dtype=bool)
+    return jnp.where(is_idle, after * (1 - margin), after)
+
+
+def interpolation(
+    innovation: Channels,
+    slope: Float[Array, "channels states"],
+    change: Array,
+    noise: Covariance,
+    observed: Array,
+) -> Channels:
+    """ζ = R S⁻¹ v, with no inverse. It is exactly zero in a channel that has no noise."""
+    return jnp.where(observed & (linalg.diagonal(noise) != 0), innovation - linalg.matvec(slope, change), 0)
+
+
+def condition(
+    system: Dynamics,
+    predicted: Carried,
+    observation: Linear,
+    y: Channels,
+    observed: Bool[Array, " channels"],
+    offset: State | None = None,
+) -> Step:
+    """The update. `offset` leads from the predicted mean to where the observation was made linear."""
+    value, slope, noise = observation
+    innovation = system.residual(jnp.where(observed, y, 0), value)
+    if offset is not None:
+        innovation += linalg.matvec(slope, offset)
+    innovation = jnp.where(observed, innovation, 0)
+    if isinstance(predicted, Factored):
+        change, surprise = factored.update(predicted, *without_missing(innovation, slope, noise, observed))
+    else:
+        change, surprise = update(predicted, innovation, slope, noise, observed)
+    mean, variances = system.constrain(predicted.mean + change.mean), linalg.diagonal(noise)
+    residual = interpolation(innovation, slope, change.mean, noise, observed)
+    are_sound = (surprise.variance > 0) & (surprise.variance < jnp.inf) & ~(observed & (variances < 0))
+    updated = change._replace(
+        mean=mean, cov=_without_idle_margin(predicted.cov, change.cov, slope, variances)
+    )
+    is_sound = jnp.all(are_sound) & jnp.all(jnp.isfinite(mean + linalg.diagonal(factored.fold(change).cov)))
+    return Step(
+        predicted, updated, change.mean, observed, innovation, residual, surprise, slope, noise, is_sound
+    )
+
+
+def observation_cov(
+    belief: Belief | Factored, slope: Float[Array, "channels states"], noise: Covariance
+) -> Float[Array, "channels channels"]:
+    """S = H P Hᵀ + R."""
+    cov = linalg.symmetrize(linalg.congruence(slope, belief.cov)) + linalg.dense(noise)
+    if isinstance(belief, Factored):
+        loadings = linalg.matmul(slope, belief.root)
+        cov += linalg.matmul(loadings, loadings.T)
+    return diffuse.total_cov(
+        cov, None if belief.unknown is None else diffuse.transform(slope, belief.unknown)
+    )
+
+
+def state_cov(belief: Belief | Factored) -> Float[Array, "states states"]:
+    """The covariance as users see it."""
+    return diffuse.total_cov(factored.fold(belief).cov, belief.unknown)
