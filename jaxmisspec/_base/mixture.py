@@ -13,6 +13,8 @@ Errors = Float[Any, "*shape"]
 
 def _densities(square: Errors, share: float, xp: Any) -> tuple[Errors, Errors]:
     """Of a good and of a bad reading, each times its share and √(2π)."""
+    # The limit keeps the derivatives finite, however wild the reading.
+    square = xp.minimum(square, float(np.finfo(xp.result_type(square, 1.0)).max) ** (1 / 3))
     return (1 - share) * xp.exp(-square / 2), share * math.sqrt(2 / math.pi) / (1 + square)
 
 
@@ -22,9 +24,15 @@ def trust(square: Errors, share: float, xp: Any = jnp) -> Errors:
     return good / (good + bad)
 
 
+def density(square: Errors, share: float, xp: Any = jnp) -> Errors:
+    """The density, times √(2π)."""
+    good, bad = _densities(square, share, xp)
+    return good + bad
+
+
 def deviance(square: Errors, share: float, xp: Any = jnp) -> Errors:
     """−2 log of the density, less log 2π. With no bad readings it is the square."""
-    return -2 * xp.log(sum(_densities(square, share, xp))) if share else square
+    return -2 * xp.log(density(square, share, xp)) if share else square
 
 
 class Expectations(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import linalg
+from .._base import linalg, mixture
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data.problem import Problem
 from .._kalman import factored
@@ -54,6 +54,13 @@ def scan_to_end(system: System, problem: Problem, keep: Callable[[Step], Any]) -
 
 def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:
     return scan_to_end(system, problem, keep)[1:]
+
+
+def believed(
+    y: Float[Array, "*shape"], standardized: Float[Array, "*shape"], share: float
+) -> Float[Array, "*shape"]:
+    """y with 0 for each outlier, whose rounding does not matter."""
+    return jnp.where(mixture.trust(standardized**2, share) < 0.5, 0, y) if share else y
 
 
 def status_of_precision(y: Float[Array, "rows channels"], variances: Float[Array, "rows channels"]) -> Status:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base import checks, linalg, tables
+from .._base import checks, linalg, mixture, tables
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.labels import NO_LABELS, Labels, state_names
 from .._data.problem import Problem, deliver, read_problem
@@ -49,7 +49,7 @@ class Filtered(eqx.Module):
         innovations: y minus its prediction, v.
         interpolations: The paper's residual ζ = R S⁻¹ v: y minus its estimate after the update.
         standardized: L⁻¹ v, where L is the Cholesky factor of S over the observed channels.
-        log_likelihood: The Gaussian log-likelihood of all rows after `burn_in`; -inf if the filter failed.
+        log_likelihood: The log-likelihood of all rows after `burn_in`; -inf if the filter failed.
         status: Names the first bad row, if any.
     """
 
@@ -64,7 +64,17 @@ class Filtered(eqx.Module):
     _prior: Belief | Factored
     _slopes: Float[Array, "rows channels states"]
     _noise: Float[Array, "rows channels"] | Float[Array, "rows channels channels"]
+    _outliers: float = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
+
+    @property
+    def outlier_probabilities(self) -> Float[Array, "rows channels"]:
+        """The probability that each reading is bad. It is 0 at a gap, and for a Gaussian filter."""
+        if not self._outliers:
+            return jnp.zeros_like(self.standardized)
+        is_missing = jnp.isnan(self.innovations)
+        square = jnp.where(is_missing, 0, self.standardized) ** 2
+        return jnp.where(is_missing, 0, 1 - mixture.trust(square, self._outliers))
 
     @property
     def predicted_covs(self) -> Float[Array, "rows states states"]:
@@ -89,14 +99,20 @@ class Filtered(eqx.Module):
                 "innovation": (self.innovations, channels),
                 "interpolation": (self.interpolations, channels),
                 "standardized": (self.standardized, channels),
+                **({"outlier_probability": (self.outlier_probabilities, channels)} if self._outliers else {}),
             }
         )
 
     def __str__(self) -> str:
         summary = state_summary("Filtered", "last state", self.means, self.covs, -1, self.status)
-        return (
-            summary if self.log_likelihood.ndim else f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}"
+        if self.log_likelihood.ndim:
+            return summary
+        count = (
+            f"\nOutliers: {int((self.outlier_probabilities > 0.5).sum())} reading(s)."
+            if self._outliers
+            else ""
         )
+        return f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}{count}"
 
 
 def _over_rows(function: Any, prior: Belief | Factored, *rest: Array) -> Array:
@@ -145,7 +161,7 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
         return (
             step.updated.mean,
             state_cov(step.posterior),
-            step.prior,
+            step.prior._replace(doubt=None),
             [jnp.where(step.observed, residual, jnp.nan) for residual in residuals],
             step.log_likelihood,
             step.slope,
@@ -157,15 +173,26 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
     (means, covs, prior, residuals, terms, slopes, noise, variances, is_imprecise), status = passes.scan(
         system, problem, keep
     )
+    v, zeta, standardized = residuals
     status = first_of(
         problem.status(),
         status,
-        ekf.status_of_precision(problem.y, variances),
+        ekf.status_of_precision(ekf.believed(problem.y, standardized, problem.method.outliers), variances),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )
     log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
-    v, zeta, standardized = residuals
     return Filtered(
-        means, covs, prior.mean, v, zeta, standardized, log_likelihood, status, prior, slopes, noise
+        means,
+        covs,
+        prior.mean,
+        v,
+        zeta,
+        standardized,
+        log_likelihood,
+        status,
+        prior,
+        slopes,
+        noise,
+        problem.method.outliers,
     )

@@ -66,7 +66,7 @@ def _smooth(problem: Problem) -> Smoothed:
     # states, it would be off by a period wherever one of them has wrapped.
     def step_back(carry: tuple[Belief, Array], row: tuple[Any, Array, PyTree]) -> tuple[Any, Belief]:
         (later, distance), (belief, change, next_input) = carry, row
-        _, slope, noise = problem.method.linear_transition(system, belief, next_input)
+        _, slope, noise = problem.method.transition(system, belief, next_input)
         update: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
 
         # The next state is an observation of this one. The filter's own update then gives the smoother's
@@ -81,7 +81,7 @@ def _smooth(problem: Problem) -> Smoothed:
         smoothed = Belief(system.constrain(belief.mean + given.mean), cov, unknown)
         return (smoothed, change + system.constrained_change(belief.mean, given.mean)), smoothed
 
-    last = factored.fold(jax.tree.map(lambda rows: rows[-1], filtered))
+    last = factored.fold(jax.tree.map(lambda rows: rows[-1], filtered))._replace(doubt=None)
     rows = (
         *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
         jax.tree.map(lambda rows: rows[1:], problem.inputs),
@@ -89,7 +89,9 @@ def _smooth(problem: Problem) -> Smoothed:
     earlier = fusion.as_one_kernel(
         lambda: jax.lax.scan(step_back, (last, changes[-1]), rows, reverse=True)[1]
     )
-    means, covs, unknown = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
+    means, covs, unknown, _ = jax.tree.map(
+        lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last
+    )
     is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))
     status = first_of(
         problem.status(),

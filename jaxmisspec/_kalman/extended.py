@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._base import checks
-from .interface import Filter
+from .interface import Filter, read_share
 from .linear import Channels, Dynamics, Linear, State, linearize
 from .step import Carried, Step, condition
 
@@ -19,21 +19,24 @@ class EKF(Filter):
     Attributes:
         iterations: Passes of each update. A further pass linearises the observation again around the new
             mean, which removes bias when observations are precise and nonlinear.
+        outliers: The prior share of bad readings, such as 0.01. Each reading then counts by as much as it is
+            believed. With 0 the filter is Gaussian.
     """
 
     iterations: int = eqx.field(static=True, default=1)
-    outliers: float = eqx.field(static=True, default=0.0)
+    outliers: float = eqx.field(static=True, default=0.0, converter=read_share)
 
     def __check_init__(self) -> None:
         checks.whole_number("iterations", self.iterations, 1)
 
     @property
     def description(self) -> str:
-        return f"EKF(iterations={self.iterations})"
+        more = f", outliers={self.outliers}" if self.outliers else ""
+        return f"EKF(iterations={self.iterations}{more})"
 
     @property
     def signature(self) -> int | str:
-        return int(self.iterations)
+        return self.description if self.outliers else int(self.iterations)
 
     @property
     def passes(self) -> int:
@@ -41,7 +44,7 @@ class EKF(Filter):
 
     @property
     def is_kalman_filter(self) -> bool:
-        return self.iterations == 1
+        return self.iterations == 1 and not self.outliers
 
     def linear_transition(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
         return Linear(*linearize(system.transition, belief.mean, u), system.transition_cov(belief.mean, u))
@@ -59,7 +62,7 @@ class EKF(Filter):
         @jax.jit
         def once(x: State, offset: State) -> Step:
             linear = self.linear_observation(system, predicted._replace(mean=x), u)
-            return condition(system, predicted, linear, y, observed, offset)
+            return condition(system, predicted, linear, y, observed, self.outliers, offset)
 
         def again(_: Any, carry: tuple[Step, Array]) -> tuple[Step, Array]:
             result = once(carry[0].posterior.mean, carry[1])

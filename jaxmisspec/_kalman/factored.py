@@ -4,7 +4,7 @@ A regressor such as 1e6 + t correlates its coefficient with the intercept to wit
 then has four digits left for all that the data say, where a square root has ten.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -25,18 +25,21 @@ class Factored(NamedTuple):
     cov: Float[Array, "states states"]
     unknown: Float[Array, "states states"]
     root: Float[Array, "states states"]
+    doubt: Any = None
 
 
 def where_it_helps(first: Belief) -> Belief | Factored:
     if first.unknown is None or len(first.mean) == 1:
         return first
-    return Factored(first.mean, first.cov, first.unknown, jnp.zeros_like(first.cov))
+    return Factored(first.mean, first.cov, first.unknown, jnp.zeros_like(first.cov), first.doubt)
 
 
 def fold(belief: Belief | Factored) -> Belief:
     if isinstance(belief, Belief):
         return belief
-    return Belief(belief.mean, belief.cov + linalg.matmul(belief.root, belief.root.T), belief.unknown)
+    return Belief(
+        belief.mean, belief.cov + linalg.matmul(belief.root, belief.root.T), belief.unknown, belief.doubt
+    )
 
 
 def update(
@@ -49,7 +52,7 @@ def update(
     """As `update_by_channel`, with Potter's update for the root."""
 
     def absorb(carry: tuple[Factored, Array], channel: tuple[Array, ...]) -> tuple[tuple, Surprise]:
-        ((shift, cov, unknown, root), largest), (v, h, r) = carry, channel
+        ((shift, cov, unknown, root, _), largest), (v, h, r) = carry, channel
         error, spread, loading = v - dot(h, shift), matvec(cov, h), matvec(root.T, h)
         inner, root_spread = dot(h, spread) + r, matvec(root, loading)
         has_inner = (inner > rounding_of_variance(prior.cov, h, r)) | (r > 0) & (inner > 0)
@@ -82,7 +85,9 @@ def update(
 
     zeros = jnp.zeros_like(prior.mean)
     channels = independent_channels(innovation, slope, noise)
-    (posterior, _), surprise = linalg.short_scan(absorb, (prior._replace(mean=zeros), zeros), channels)
+    (posterior, _), surprise = linalg.short_scan(
+        absorb, (prior._replace(mean=zeros, doubt=None), zeros), channels
+    )
     return posterior, surprise
 
 

@@ -1,6 +1,7 @@
 """The one interface behind which every filter stands."""
 
 import abc
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._base import linalg
 from .._base.status import Status
 from .._xla import fusion
+from . import doubt
 from .linear import Channels, Dynamics, Linear
 from .step import Carried, Step, condition, propagate
 from .update import Belief
@@ -54,24 +56,53 @@ class Filter(eqx.Module):
         if system.states > linalg.MOST_FUSED_STATES:
             fusion.decline()
         cov, status = system.initial_cov()
-        return Belief(system.initial_mean, cov, cov if system.start == "diffuse" else None), status
+        doubts = doubt.blank(system.states, system.channels, cov.dtype) if self.outliers else None
+        return Belief(system.initial_mean, cov, cov if system.start == "diffuse" else None, doubts), status
+
+    def transition(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
+        """The way to the next row, as the filter and the smoother both take it: a widening is more noise."""
+        linear = self.linear_transition(system, belief, u)
+        if belief.doubt is None:
+            return linear
+        return linear._replace(
+            noise=linalg.dense(linear.noise) + linalg.congruence(linear.slope, belief.doubt.widening)
+        )
 
     def predict(
         self, system: Dynamics, belief: Carried, u: PyTree, is_first: Any
     ) -> tuple[Carried, Bool[Array, ""]]:
         """The belief one row on, and whether the noise's variances were valid."""
-        linear = self.linear_transition(system, belief, u)
-        return propagate(belief, linear, is_first), jnp.all(linalg.diagonal(linear.noise) >= 0)
+        return propagate(belief, self.transition(system, belief, u), is_first)
 
     def update(
         self, system: Dynamics, predicted: Carried, y: Channels, u: PyTree, observed: Bool[Array, " channels"]
     ) -> Step:
-        return condition(system, predicted, self.linear_observation(system, predicted, u), y, observed)
+        return condition(
+            system, predicted, self.linear_observation(system, predicted, u), y, observed, self.outliers
+        )
 
     def step(
         self, system: Dynamics, belief: Carried, y: Channels, u: PyTree, is_first: Any, observed: Any = None
     ) -> Step:
         """Predict with this row's input, then update with its observation."""
-        predicted, is_valid = self.predict(system, belief, u, is_first)
+        transition = self.transition(system, belief, u)
+        predicted, is_valid = propagate(belief, transition, is_first)
         step = self.update(system, predicted, y, u, ~jnp.isnan(y) if observed is None else observed)
+        if self.outliers:
+            doubts = doubt.revise(predicted.doubt, step, transition.slope, self.outliers)
+            step = step._replace(posterior=step.posterior._replace(doubt=doubts))
         return step._replace(is_sound=is_valid & step.is_sound)
+
+
+def read_share(outliers: Any) -> float:
+    if isinstance(outliers, bool) or not isinstance(outliers, numbers.Real):
+        raise TypeError(
+            "outliers is the share of bad readings: a Python number such as 0.01 (static under jit), "
+            f"not {outliers!r}."
+        )
+    if not 0 <= float(outliers) < 1:
+        raise ValueError(
+            f"outliers is the share of bad readings, so it must be at least 0 and below 1, not {outliers!r}. "
+            "For 1%, give 0.01."
+        )
+    return float(outliers)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import linalg
+from .._base import linalg, mixture
 from .._base.linalg import Covariance
-from . import diffuse, factored
+from . import diffuse, factored, outliers
 from .factored import Factored
 from .linear import Channels, Dynamics, Linear, State
 from .update import Belief, Surprise, update, without_missing
@@ -34,6 +34,8 @@ class Step(NamedTuple):
     slope: Float[Array, "channels states"]
     noise: Covariance
     is_sound: Bool[Array, ""]
+    # With outliers: the mixture's density at each standardised error, times √(2π).
+    density: Channels | None = None
 
     @property
     def predicted(self) -> Belief:
@@ -63,6 +65,8 @@ class Step(NamedTuple):
     @property
     def scaled_interpolation(self) -> Channels:
         """ζ over its standard deviation. A channel with no noise has no ζ, and gives `standardized`."""
+        if self.density is not None:  # After an update that may not be believed, ζ has no known variance.
+            return self.standardized
         noise = linalg.diagonal(self.noise)
         variance = noise - jnp.sum(linalg.matmul(self.slope, self.posterior.cov) * self.slope, axis=1)
         if isinstance(self.posterior, Factored):
@@ -74,11 +78,15 @@ class Step(NamedTuple):
     @property
     def log_likelihood(self) -> Float[Array, ""]:
         error, variance, is_diffuse = self.surprise
+        if self.density is not None:
+            terms = jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance))
+            return jnp.sum(jnp.where(self.observed, terms, 0))
         square = error**2 / variance if is_diffuse is None else jnp.where(is_diffuse, 0, error**2 / variance)
         return -0.5 * jnp.sum(jnp.where(self.observed, square + jnp.log(variance) + math.log(2 * math.pi), 0))
 
 
-def propagate(belief: Carried, transition: Linear, is_first: Any) -> Carried:
+def propagate(belief: Carried, transition: Linear, is_first: Any) -> tuple[Carried, Bool[Array, ""]]:
+    """The prediction, and whether the noise's variances were valid."""
     mean, slope, noise = transition
     cov, unknown = linalg.congruence(slope, belief.cov) + linalg.dense(noise), belief.unknown
     if len(mean) > 1:
@@ -91,7 +99,9 @@ def propagate(belief: Carried, transition: Linear, is_first: Any) -> Carried:
     if isinstance(belief, Factored):
         belief = belief._replace(root=linalg.matmul(slope, belief.root))
     fields: dict[str, Any] = {"mean": mean, "cov": linalg.symmetrize(cov), "unknown": unknown}
-    return belief._replace(**fields)
+    if belief.doubt is not None:
+        fields["doubt"] = belief.doubt._replace(widening=jnp.zeros_like(cov))
+    return belief._replace(**fields), jnp.all(linalg.diagonal(noise) >= 0)
 
 
 def _without_idle_margin(
@@ -127,15 +137,29 @@ def condition(
     observation: Linear,
     y: Channels,
     observed: Bool[Array, " channels"],
+    share: float,
     offset: State | None = None,
 ) -> Step:
-    """The update. `offset` leads from the predicted mean to where the observation was made linear."""
+    """The update, for this share of bad readings.
+
+    `offset` leads from the predicted mean to where the observation was made linear.
+    """
     value, slope, noise = observation
     innovation = system.residual(jnp.where(observed, y, 0), value)
     if offset is not None:
         innovation += linalg.matvec(slope, offset)
     innovation = jnp.where(observed, innovation, 0)
-    if isinstance(predicted, Factored):
+    density = None
+    if share:
+        readings, bare = without_missing(innovation, slope, noise, observed), predicted._replace(doubt=None)
+        change, surprise = outliers.update_in_order(bare, *readings, share, predicted.doubt.turns)
+        change, density = (
+            change._replace(doubt=predicted.doubt),
+            mixture.density(outliers.square_of(surprise), share),
+        )
+        if surprise.is_diffuse is not None:
+            density = jnp.where(surprise.is_diffuse, 1, density)
+    elif isinstance(predicted, Factored):
         change, surprise = factored.update(predicted, *without_missing(innovation, slope, noise, observed))
     else:
         change, surprise = update(predicted, innovation, slope, noise, observed)
@@ -147,7 +171,17 @@ def condition(
     )
     is_sound = jnp.all(are_sound) & jnp.all(jnp.isfinite(mean + linalg.diagonal(factored.fold(change).cov)))
     return Step(
-        predicted, updated, change.mean, observed, innovation, residual, surprise, slope, noise, is_sound
+        predicted,
+        updated,
+        change.mean,
+        observed,
+        innovation,
+        residual,
+        surprise,
+        slope,
+        noise,
+        is_sound,
+        density,
     )
 
 

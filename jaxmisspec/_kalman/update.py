@@ -1,6 +1,6 @@
 """Conditions a Gaussian belief on one row of linear observations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ class Belief(NamedTuple):
     mean: Float[Array, " states"]
     cov: Float[Array, "states states"]
     unknown: Float[Array, "states states"] | None = None
+    doubt: Any = None  # The `Doubt` of a filter that expects outliers
 
 
 class Surprise(NamedTuple):
@@ -105,7 +106,7 @@ def update_by_channel(
     """One scalar update after another. `skip_known` passes over channels that have no variance left."""
 
     def absorb(belief: Belief, channel: tuple[Array, Array, Array]) -> tuple[Belief, Surprise]:
-        (shift, cov, unknown), (v, h, r) = belief, channel
+        (shift, cov, unknown, _), (v, h, r) = belief, channel
         error, spread = v - dot(h, shift), matvec(cov, h)
         variance = dot(h, spread) + r
         if skip_known:
@@ -125,7 +126,7 @@ def update_by_channel(
             cov = joseph(cov, gain, h, r)
         return Belief(shift + gain * error, cov, unknown), Surprise(error, variance, is_diffuse)
 
-    start = prior._replace(mean=jnp.zeros_like(prior.mean))
+    start = prior._replace(mean=jnp.zeros_like(prior.mean), doubt=None)
     return linalg.short_scan(absorb, start, independent_channels(innovation, slope, noise))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._base import mixture
 from .._data.problem import Problem
 from .._filtering import ekf
 from .._kalman.update import Belief
@@ -91,8 +92,8 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
     return lambda beliefs, *row: eqx.filter_vmap(lambda step, belief: step(belief, *row))(steps, beliefs)
 
 
-def _bank_log_ratios(outcomes: _Outcome) -> Float[Array, " moves"]:
-    deviances = outcomes.standardized**2 + jnp.log(outcomes.variance)
+def _bank_log_ratios(outcomes: _Outcome, share: float) -> Float[Array, " moves"]:
+    deviances = mixture.deviance(outcomes.standardized**2, share) + jnp.log(outcomes.variance)
     is_compared = outcomes.scored[:1] & outcomes.scored[1:]
     ratios = jnp.sum(jnp.where(is_compared, deviances[:1] - deviances[1:], 0), axis=1) / 2
     return jnp.where(outcomes.is_sound[1:] & ~jnp.isnan(ratios), ratios, -jnp.inf)
@@ -121,6 +122,7 @@ def run_block(
 ) -> tuple[Memory, Rows]:
     """Take in the first `count` rows of a block."""
     step_all = _stepper(problem, free, tuning.moved, memory)
+    share = problem.method.outliers
     limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / problem.y.shape[1]))
 
     @jax.jit
@@ -133,10 +135,10 @@ def run_block(
         is_skipped = is_outlier & (memory.outliers < skip_outliers)
         is_scored = has_data & ~is_skipped
 
-        of_bank = _bank_log_ratios(outcomes)
+        of_bank = _bank_log_ratios(outcomes, share)
         # Squares of a wild value must stay finite in float32.
         residuals = jnp.clip(given.standardized, -1e9, 1e9)
-        of_faults = evidence.fault_log_ratios(residuals, memory.residuals, given.scored)
+        of_faults = evidence.fault_log_ratios(residuals, memory.residuals, given.scored, share)
         gathered, verdict = evidence.add(
             memory.evidence, jnp.concatenate([of_bank, of_faults]), is_scored, len(of_bank), tuning.threshold
         )
@@ -150,6 +152,7 @@ def run_block(
             jnp.where(verdict.alarm, 0, jnp.where(has_data, run, memory.outliers)),
             gathered,
         )
+        y = ekf.believed(y, given.standardized, share)
         is_precise = ekf.status_of_precision(jnp.where(is_scored, y, 0)[None], given.variance[None]).ok
         return memory, Rows(verdict, is_skipped, given.is_sound, is_precise, of_bank)
 

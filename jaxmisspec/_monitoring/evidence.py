@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base import mixture
+
 FAULTS = tuple(
     (moment, way) for moment in ("mean", "variance", "autocorrelation") for way in ("fell", "rose")
 )
@@ -23,6 +25,8 @@ FAULTS = tuple(
 _MEAN_SHIFT = 0.5
 _LOG_VARIANCE_SHIFT = math.log(2)
 _CORRELATION = 0.4
+# If the mean has shifted, the chance that an outlier is followed by another on the same side.
+_REPEAT = 0.1
 # A residual's fault is named over a parameter only if it leads by this many nats.
 _CLEAR_LEAD = 2.0
 # A short gap counts towards the run between false alarms. A long one must not raise an alarm by itself.
@@ -62,9 +66,16 @@ def blank(free: int, channels: int, dtype: Any) -> Evidence:
 
 
 def fault_log_ratios(
-    now: Float[Array, " channels"], before: Float[Array, " channels"], scored: Bool[Array, " channels"]
+    now: Float[Array, " channels"],
+    before: Float[Array, " channels"],
+    scored: Bool[Array, " channels"],
+    share: float = 0.0,
 ) -> Float[Array, " faults"]:
-    """Log-likelihood ratios against N(0, 1) white noise. `before` is each channel's last scored residual."""
+    """Log-likelihood ratios against white noise with this share of outliers, and else N(0, 1).
+
+    `before` is each channel's last scored residual.
+    """
+    trust: Any = mixture.trust(before**2, share) if share else 1
 
     def of_size(size: float) -> Float[Array, "faults channels"]:
         mean, log_variance, rho = size * _MEAN_SHIFT, size * _LOG_VARIANCE_SHIFT, size * _CORRELATION
@@ -78,8 +89,18 @@ def fault_log_ratios(
             now.dtype,
         )
         shifts, slopes, log_variances = laws.T[:, :, None]
-        errors = now[None] - shifts - slopes * before[None]
-        ratios = (now[None] ** 2 - errors**2 * np.exp(-log_variances) - log_variances) / 2
+        errors = now[None] - shifts - slopes * (trust * before)[None]
+        changed = mixture.deviance(errors**2 * np.exp(-log_variances), share)
+        ratios = (mixture.deviance(now[None] ** 2, share) - changed - log_variances) / 2
+        if share:
+            # To the mixture a gross shift is only outliers. So under a shift, an outlier tends to repeat.
+            repeats = jnp.where(shifts * before[None] > 0, _REPEAT * (1 - trust)[None], 0)
+            of_repeat = jnp.where(
+                shifts * now[None] > 0, 2 * (1 - mixture.trust(now**2, share))[None] / share, 0
+            )
+            ratios = jnp.where(
+                shifts != 0, jnp.log((1 - repeats) * jnp.exp(ratios) + repeats * of_repeat), ratios
+            )
         return jnp.where(scored[None], ratios, 0)
 
     alone = of_size(1).T.ravel()

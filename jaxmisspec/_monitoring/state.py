@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree, UInt8
 from .._base import linalg
 from .._base.status import Status
 from .._data.problem import Problem
+from .._kalman.doubt import Doubt, Turns
 from .._kalman.update import Belief
 from .._model.parameters import Entries
 from .._model.system import System, linearize
@@ -53,7 +54,14 @@ class MonitorState(eqx.Module):
 saving.register(
     "monitor",
     MonitorState,
-    {"belief": Belief, "monitor.tuning": Tuning, "monitor.memory": Memory, "monitor.evidence": Evidence},
+    {
+        "belief": Belief,
+        "doubt": Doubt,
+        "turns": Turns,
+        "monitor.tuning": Tuning,
+        "monitor.memory": Memory,
+        "monitor.evidence": Evidence,
+    },
 )
 
 
