@@ -10,6 +10,7 @@ from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
 from ._kalman.extended import EKF
+from ._kalman.unscented import UKF
 from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "EKF",
+    "UKF",
     "Alarm",
     "Correction",
     "DataWarning",

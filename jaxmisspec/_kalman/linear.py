@@ -22,6 +22,8 @@ class Dynamics(Protocol):
     states: int
     channels: int
     start: Any
+    has_constraint: bool
+    has_residual: bool
 
     def initial_cov(self) -> tuple[Float[Array, "states states"], Status]: ...
     def transition(self, x: State, u: PyTree) -> State: ...

@@ -145,5 +145,5 @@ class StateSpaceModel(eqx.Module):
 
 def checked_method(method: Any, default: Filter) -> Any:
     if method is not None and not isinstance(method, Filter):
-        raise TypeError(f"method must be None or a filter such as EKF(iterations=3), not {method!r}.")
+        raise TypeError(f"method must be None or a filter such as EKF() or UKF(), not {method!r}.")
     return default if method is None else method

@@ -19,6 +19,7 @@ class System:
     def __init__(self, model: StateSpaceModel, params: PyTree, inputs: PyTree, dtype: Any) -> None:
         self.model, self.dtype = model, dtype
         self.first_input = jax.tree.map(lambda rows: rows[0], inputs)
+        self.has_constraint, self.has_residual = model.constraint is not None, model.residual is not None
         self.p = params
         if model.prepare is not None:
             self.p = self._call("prepare")
