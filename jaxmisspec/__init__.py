@@ -4,6 +4,10 @@ from . import models, plot, theory
 from ._base.status import DataWarning, NumericalWarning, Status, StatusCode
 from ._correction.correct import correct
 from ._correction.correction import Correction
+from ._correction.influence import Influence, influence
+from ._correction.profile import Profile, profile
+from ._correction.starts import LocalMinimum
+from ._data.records import Records
 from ._detection.detect import detect
 from ._detection.detection import Detection
 from ._filtering.filter import Filtered, filter
@@ -32,9 +36,13 @@ __all__ = [
     "Episode",
     "Filtered",
     "Forecast",
+    "Influence",
+    "LocalMinimum",
     "MonitorState",
     "Monitoring",
     "NumericalWarning",
+    "Profile",
+    "Records",
     "Simulation",
     "Smoothed",
     "StateSpaceModel",
@@ -47,12 +55,14 @@ __all__ = [
     "discretize_noise",
     "filter",
     "forecast",
+    "influence",
     "load_state",
     "loss",
     "models",
     "monitor",
     "monte_carlo",
     "plot",
+    "profile",
     "save_state",
     "simulate",
     "smooth",

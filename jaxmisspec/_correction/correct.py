@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 import optax
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from .._data.problem import Problem, deliver, read_problem
+from .._data.labels import Labels
+from .._data.pool import Series, read_series
+from .._data.problem import deliver
 from .._model import parameters
-from .._model.model import EKF, StateSpaceModel
+from .._model.model import StateSpaceModel
 from .._residuals.outliers import Flags
 from .._residuals.scoring import check_channels
 from .._residuals.verdict import Findings
-from .._xla.compiling import compiled, is_plain_call
+from .._xla.compiling import compiled, is_plain_call, is_under_transform
 from .assessment import assess
 from .correction import Correction
+from .implicit import differentiable
+from .landscape import Landscape
 from .options import FitOptions, read_fit_options
-from .search import Landscape, search
+from .search import search
 from .summary import LEVEL
 
 
@@ -36,7 +40,9 @@ def correct(
     prior_sd: Mapping[str, Any] | None = None,
     max_steps: int | None = None,
     burn_in: int = 0,
-    method: EKF | None = None,
+    method: Any = None,
+    starts: int = 1,
+    key: PRNGKeyArray | None = None,
 ) -> Correction:
     """Find the parameters that take the structure out of the filter's residuals.
 
@@ -48,7 +54,7 @@ def correct(
     Args:
         model: The model.
         params: The values in doubt, where the search starts.
-        y: Observations, as for `filter`.
+        y: Observations, as for `filter`, or `Records`.
         inputs: Inputs, as for `filter`.
         free: Names of the parameters to correct. None takes all that the model does not freeze.
         objective: As for `loss`.
@@ -61,48 +67,65 @@ def correct(
         max_steps: The most steps to take. None allows 200, or 10,000 with an `optimizer`.
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own.
+        starts: How many starts to fit from, keeping the best. The first is `params`. The others are spread
+            between a parameter's two bounds, within a factor of 20 of its distance from one bound, or within
+            twice its size.
+        key: Draws those starts. None draws the same ones every time.
     """
-    problem, labels = read_problem(model, params, y, inputs, method)
+    series, labels = read_series(model, params, y, inputs, method)
     options = read_fit_options(
+        series.layout,
+        series.y,
         model,
-        problem.layout,
-        problem.y,
-        free,
-        objective,
-        residual,
-        lags,
-        optimizer,
-        prior_sd,
-        max_steps,
-        burn_in,
+        series.method,
+        free=free,
+        objective=objective,
+        residual=residual,
+        lags=lags,
+        optimizer=optimizer,
+        prior_sd=prior_sd,
+        max_steps=max_steps,
+        burn_in=burn_in,
+        starts=starts,
+        key=key,
     )
-    check_channels(problem.y, labels, options.scoring.burn_in)
+    return deliver(checked_fit(series, labels, options, series.values), labels)
+
+
+def checked_fit(
+    series: Series, labels: Labels, options: FitOptions, start: Float[Any, " entries"]
+) -> Correction:
+    """`correct` on arguments that have been read, with no warning and no labels."""
+    check_channels(series, labels, options.scoring)
     if not is_plain_call():
-        return deliver(_fit(problem, options, problem.values), labels)
-    parameters.check_values(problem.layout, problem.values, interior=options.free)
-    return deliver(_with_outliers_set_aside(_fit(problem, options, problem.values), problem, options), labels)
+        return compiled_fit(series, options, start)
+    parameters.check_values(series.layout, series.values, interior=options.free)
+    return _with_outliers_set_aside(compiled_fit(series, options, start), series, options)
 
 
 def fit(
-    problem: Problem, options: FitOptions, start: Float[Any, " entries"], test_noise: bool = True
+    series: Series, options: FitOptions, start: Float[Any, " entries"], test_noise: bool = True
 ) -> Correction:
-    """`correct` for traced code, on checked arguments."""
-    landscape = Landscape(problem, options)
-    return assess(landscape, search(landscape, start), test_noise)
+    """`correct` for traced code: minimise, then assess."""
+    landscape = Landscape(series, options)
+    found = (
+        differentiable(search, series, options, start) if is_under_transform() else search(landscape, start)
+    )
+    return assess(landscape, found, test_noise)
 
 
-_fit = compiled(fit)
+compiled_fit = compiled(fit)
 
 
-def _with_outliers_set_aside(first: Correction, problem: Problem, options: FitOptions) -> Correction:
+def _with_outliers_set_aside(first: Correction, series: Series, options: FitOptions) -> Correction:
     """Adds a fit without the outliers, where they could decide the verdict. The estimates stay."""
 
     def again(hidden: Flags, last: Findings) -> Findings | None:
         values, stderr = map(np.asarray, last.of_parameters)
         # A value on a bound could not leave it, and one that is adrift is a poor start.
-        is_firm = np.abs(values - problem.layout.limits).min(axis=0) > stderr
-        start = np.where(is_firm, values, problem.values)
-        later = _fit(problem._replace(y=np.where(hidden, np.nan, problem.y)), options, start)
+        is_firm = np.abs(values - series.layout.limits).min(axis=0) > stderr
+        start = np.where(is_firm, values, series.values)
+        later = compiled_fit(series._replace(y=np.where(hidden, np.nan, series.y)), options, start)
         return later._verdict.whole if later.converged else None
 
     if not (first._verdict.whole.test.has_heavy_tails and first.converged):

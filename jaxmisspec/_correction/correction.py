@@ -14,6 +14,7 @@ from .._data.labels import NO_LABELS, Labels, optional_import
 from .._model.parameters import Entries, Layout
 from .._residuals.verdict import Verdict
 from . import summary
+from .starts import Ends, LocalMinimum
 from .summary import LEVEL
 
 
@@ -24,12 +25,14 @@ class Correction(eqx.Module):
         converged: Whether a minimum was reached. It may lie on a bound or along a ridge: see `status`.
         status: How the fit ended.
         p_value: Of the structure test. A small value says that the residuals at this fit are not Gaussian
-            white noise, and the summary says how. NaN if the filter failed.
+            white noise, and the summary says how. NaN if the filter failed or nothing could be tested.
         statistic: The structure test's statistic.
         degrees_of_freedom: Its degrees of freedom.
         noise_scores: N(0, 1) statistics for the levels of `transition_cov` and `observation_cov`, after the
             fit. Positive means too high.
         steps: The optimiser's steps.
+        log_likelihood: The filter's at the fit, whatever the objective.
+        aic: Twice the number of fitted entries, less twice `log_likelihood`. Lower is better.
         objective: The objective's name.
     """
 
@@ -40,12 +43,16 @@ class Correction(eqx.Module):
     degrees_of_freedom: Int[Array, ""]
     noise_scores: Float[Array, " 2"]
     steps: Int[Array, ""]
+    log_likelihood: Float[Array, ""]
+    aic: Float[Array, ""]
     _given: Float[Array, " entries"]
     _values: Float[Array, " entries"]
     _stderr: Float[Array, " entries"]
+    _point: Float[Array, " free"]
     _is_unidentified: Bool[Array, " free"]
     _is_at_bound: Bool[Array, " free"]
     _fell_back: Bool[Array, ""]
+    _ends: Ends | None
     _verdict: Verdict
     _layout: Layout = eqx.field(static=True)
     _free: Entries = eqx.field(static=True)
@@ -92,6 +99,22 @@ class Correction(eqx.Module):
     def outliers(self) -> Bool[np.ndarray, "rows channels"]:
         """The readings that stand out at the fit. They are part of it all the same."""
         return self._verdict.outliers
+
+    @property
+    def odd_records(self) -> list[Any]:
+        """The names of the `Records` that do not fit the others, the oddest first."""
+        return self._verdict.odd_records(self.labels)
+
+    @property
+    def minima(self) -> list[LocalMinimum]:
+        """The distinct minima that the starts reached, the best first."""
+        if self._ends is None:
+            return [LocalMinimum(self.params, 0.0, 1)] if self.converged else []
+        layout, found = self._layout, self._ends.minima(np.asarray(self._stderr)[list(self._free)])
+        return [
+            one._replace(params=layout.tree(layout.replace(self._values, self._free, one.params)))
+            for one in found
+        ]
 
     def _limits(self, level: float) -> tuple[Array, Array]:
         half_width = float(scipy.special.ndtri(0.5 + checks.probability("level", level) / 2)) * self._stderr

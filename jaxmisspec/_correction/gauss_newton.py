@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from .._base import linalg
+from .._base import arrow, linalg
+from .._base.arrow import Curvature
 from .._model.coordinates import Vector
 
-Matrix = Float[Array, "free free"]
 Scalar = Float[Array, ""]
 
 
@@ -23,11 +23,12 @@ def is_no_worse(value: Scalar, reference: Scalar) -> Array:
     return jnp.isfinite(value) & (value <= reference + 8 * linalg.epsilon(value) * jnp.abs(value))
 
 
-def newton_step(gradient: Vector, curvature: Matrix, least: Vector, damping: Any = 0) -> Vector:
+def newton_step(gradient: Vector, curvature: Curvature, least: Vector, damping: Any = 0) -> Vector:
     """The Newton step, after the curvature's diagonal is raised to `least` and then damped."""
-    own = linalg.diagonal(curvature)
-    raised = curvature + linalg.dense(jnp.maximum(own, least) * (1 + damping) - own)
-    return -linalg.matvec(linalg.regular_inverse(raised), gradient)
+    own = arrow.diagonal(curvature)
+    return -arrow.solve(
+        arrow.add_diagonal(curvature, jnp.maximum(own, least) * (1 + damping) - own), gradient
+    )
 
 
 class _Base(NamedTuple):
@@ -36,7 +37,7 @@ class _Base(NamedTuple):
     point: Vector
     value: Scalar
     gradient: Vector
-    curvature: Matrix
+    curvature: Curvature
     reach: Vector
 
 
@@ -46,7 +47,7 @@ class _State(NamedTuple):
     radius: Scalar  # The longest step allowed, as a share of the reach
 
 
-def gauss_newton() -> optax.GradientTransformationExtraArgs:
+def gauss_newton(blank: Curvature) -> optax.GradientTransformationExtraArgs:
     """`update` takes the `value`, the `curvature` at the best point, and the longest steps, `reach`.
 
     It costs one evaluation a step. After a worse or non-finite value it steps again from the best point.
@@ -54,13 +55,13 @@ def gauss_newton() -> optax.GradientTransformationExtraArgs:
 
     def init(params: Any) -> _State:
         zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        return _State(_Base(params, one * jnp.inf, zero, linalg.dense(zero), zero + 1), 0 * one, one)
+        return _State(_Base(params, one * jnp.inf, zero, blank, zero + 1), 0 * one, one)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _State]:
         old, value = state.base, extra["value"]
         taken = params - old.point
         length = jnp.max(jnp.abs(taken) / old.reach)
-        expected = -linalg.dot(taken, old.gradient + linalg.matvec(old.curvature, taken) / 2)
+        expected = -linalg.dot(taken, old.gradient + arrow.times(old.curvature, taken) / 2)
         is_better = is_no_worse(value, old.value)
         is_good = is_better & (old.value - value > 0.1 * expected - linalg.epsilon(value) * jnp.abs(value))
         base = select(is_better, _Base(params, value, updates, old.curvature, extra["reach"]), old)

@@ -1,19 +1,20 @@
 """The loop that drives an optax optimiser, and its stopping rule."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool
 
-from .._base import linalg
+from .._base import arrow, linalg
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._model.coordinates import Coordinates, Vector
 from .._residuals.objectives import Quadratic
 from .._xla import fusion
 from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step, select
+from .landscape import Landscape
 from .safeguard import safeguarded
 from .secant import Secant
 
@@ -22,7 +23,8 @@ _RUNAWAY_E_FOLDS = 50.0
 
 class Minimum(NamedTuple):
     point: Vector
-    value: Scalar
+    value: Scalar  # The anchor's, if the objective has one, so that all its minima compare
+    unit: Scalar
     at_bound: Bool[Array, " free"]
     steps: Array
     status: Status
@@ -61,7 +63,7 @@ def _has_strayed(coordinates: Coordinates, loop: _Loop) -> Bool[Array, ""]:
 
 def _reach(coordinates: Coordinates, point: Vector, local: Quadratic) -> Vector:
     """Correlations saturate far from the truth, so a long step can strand a fit on a plateau."""
-    own = linalg.diagonal(local.curvature)
+    own = arrow.diagonal(local.curvature)
     standard_error = jnp.sqrt(linalg.divide(2 * local.unit, own, own > 0))
     unbounded = jnp.maximum(jnp.abs(point), jnp.where(own > 0, 3 * standard_error, 1))
     return jnp.where(coordinates.is_unbounded, unbounded, 1)
@@ -82,17 +84,11 @@ def _value_function(evaluate: Callable[[Vector], Quadratic]) -> Callable[[Vector
     return value
 
 
-def minimize(
-    evaluate: Callable[[Vector], Quadratic],
-    coordinates: Coordinates,
-    start: Vector,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: Any,
-    rows: Scalar,
-    is_anchored: bool,
-) -> Minimum:
-    """`evaluate` must give an infinite value wherever it or its derivatives fail."""
-    transformation = gauss_newton() if optimizer is None else safeguarded(optimizer)
+def minimize(evaluate: Callable[[Vector], Quadratic], landscape: Landscape, start: Vector) -> Minimum:
+    """`evaluate` is the landscape's, or a variant of it."""
+    coordinates, optimizer = landscape.coordinates, landscape.options.optimizer
+    unknown, rows = landscape.unknown(), landscape.rows
+    transformation = gauss_newton(unknown.curvature) if optimizer is None else safeguarded(optimizer)
     patience = 3 if optimizer is None else 50
     tolerance = _tolerance(start)
 
@@ -101,7 +97,7 @@ def minimize(
         is_better = is_no_worse(local.value, loop.local.value)
         secant = loop.secant.after(trial - loop.point, loop.local, local, is_better)
         point, best = select(is_better, (trial, local), (loop.point, loop.local))
-        curvature = jnp.where(secant.distrust > 0, secant.curvature, best.curvature)
+        curvature = select(secant.distrust > 0, secant.curvature, best.curvature)
         distance = _squared_distance(coordinates, point, best._replace(curvature=curvature))
         step, state = transformation.update(
             local.gradient,
@@ -130,15 +126,16 @@ def minimize(
 
     def goes_on(loop: _Loop) -> Array:
         has_started = (loop.steps == 0) | jnp.isfinite(loop.local.value)
-        is_moving = (loop.still < patience) & (loop.steps <= max_steps) & ~has_run_away(loop)
+        is_moving = (
+            (loop.still < patience) & (loop.steps <= landscape.options.max_steps) & ~has_run_away(loop)
+        )
         return has_started & is_moving & ~(loop.distance < tolerance)
 
-    zero, infinity, count = jnp.zeros_like(start), jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
-    unknown = Quadratic(infinity, zero, linalg.dense(zero), infinity)
+    infinity, count = unknown.value, jnp.int32(0)
     first = _Loop(
         start,
         start,
-        unknown._replace(anchor=unknown if is_anchored else None),
+        unknown,
         Secant.starting_from(unknown.curvature),
         infinity,
         transformation.init(start),
@@ -153,7 +150,7 @@ def minimize(
     converged = loop.distance < jnp.where(is_stalled, tolerance**0.5, tolerance)
     # The Newton step in the parameter's own units would cross the bound.
     at_bound = coordinates.heads_for_bound(loop.point, gradient) & (
-        jnp.abs(gradient) > linalg.diagonal(loop.local.curvature)
+        jnp.abs(gradient) > arrow.diagonal(loop.local.curvature)
     )
     is_leaving = (gradient * (loop.point - start) < 0) & (
         coordinates.distance(loop.point) > jnp.where(at_bound, 2, 5)
@@ -164,5 +161,8 @@ def minimize(
         status_if(~converged & is_stalled, StatusCode.STALLED),
         status_if(~converged, StatusCode.STEP_LIMIT),
     )
-    has_strayed = _has_strayed(coordinates, loop) if is_anchored else jnp.bool_(False)
-    return Minimum(loop.point, loop.local.value, at_bound & converged, loop.steps - 1, status, has_strayed)
+    has_strayed = _has_strayed(coordinates, loop) if unknown.anchor else jnp.bool_(False)
+    value = (loop.local.anchor or loop.local).value
+    return Minimum(
+        loop.point, value, loop.local.unit, at_bound & converged, loop.steps - 1, status, has_strayed
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import linalg
+from .._base import arrow
 from .._model.coordinates import Coordinates, Vector
 from .._model.parameters import Entries, Layout
 from .._residuals.objectives import Quadratic
@@ -25,6 +25,10 @@ def read_prior(layout: Layout, free: Entries, prior_sd: Any, dtype: Any) -> Floa
     sds = [xp.asarray(np.inf, dtype)] * len(layout.names)
     for entries, value in layout.by_entry(prior_sd, "prior_sd"):
         sd, name = xp.asarray(value, dtype).ravel(), layout.names[entries[0]]
+        if any(np.isin(matrix, entries).any() for matrix in layout.covariances):
+            raise ValueError(
+                f"prior_sd cannot hold {name!r}, an entry of a covariance. Remove it, or freeze the matrix."
+            )
         if len(sd) not in (1, len(entries)):
             raise ValueError(f"prior_sd for {name!r} has {len(sd)} values. Give 1, or all {len(entries)}.")
         if not is_traced and not (sd > 0).all():
@@ -52,5 +56,5 @@ class Prior(NamedTuple):
             anchor=None if local.anchor is None else self.added_to(local.anchor, rows),
             value=local.value + jnp.sum(self.terms**2) / rows,
             gradient=local.gradient + 2 * self.terms * self.slopes / rows,
-            curvature=local.curvature + linalg.dense(2 * self.slopes**2 / rows),
+            curvature=arrow.add_diagonal(local.curvature, 2 * self.slopes**2 / rows),
         )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from .._base import linalg
+from .._base import arrow
 from .._model.coordinates import Vector
 from .gauss_newton import Scalar, is_no_worse, select
 
@@ -49,7 +49,7 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _State]:
         value, reach, size = extra["value"], extra["reach"], extra["size"]
         longest = _SCALE_GROWTH * jnp.clip(state.frame.scale, reach, 1e9 * reach)
-        scale = jnp.minimum(jnp.sqrt(2 * size / linalg.diagonal(extra["curvature"])), longest)
+        scale = jnp.minimum(jnp.sqrt(2 * size / arrow.diagonal(extra["curvature"])), longest)
         frame = select(jnp.isinf(state.lowest), _Frame(params, scale, size, value), state.frame)
         # The inner optimiser's position stays as it was.
         origin = params - (params - frame.origin) / frame.scale * scale

@@ -4,15 +4,16 @@ That term matters when the residuals stay large, as they do under a wrong struct
 and cannot tell that it has arrived. BFGS updates recover it from gradients that were computed anyway.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._base import linalg
+from .._base import arrow, linalg
+from .._base.arrow import Arrow, Curvature
 from .._model.coordinates import Vector
 from .._residuals.objectives import Quadratic
-from .gauss_newton import Matrix, select
+from .gauss_newton import select
 
 # Gauss-Newton has failed along a step whose true curvature is this many times its own.
 _SHORTFALL = 3.0
@@ -20,16 +21,18 @@ _STEADY = 1.5
 
 
 class Secant(NamedTuple):
-    curvature: Matrix
+    curvature: Any
     reference: Vector  # The diagonal of the Gauss-Newton curvature that it grew from
     distrust: Int[Array, ""]  # Accepted steps to go before Gauss-Newton is believed again
 
     @classmethod
-    def starting_from(cls, curvature: Matrix) -> "Secant":
-        return cls(curvature, linalg.diagonal(curvature), jnp.int32(0))
+    def starting_from(cls, curvature: Curvature) -> "Secant":
+        return cls(curvature, arrow.diagonal(curvature), jnp.int32(0))
 
     def after(self, step: Vector, old: Quadratic, new: Quadratic, is_accepted: Array) -> "Secant":
         """The curvature at the better end of a step."""
+        if isinstance(new.curvature, Arrow) or isinstance(old.curvature, Arrow):  # An update would fill it.
+            return select(is_accepted, self.starting_from(new.curvature), self)
         change, pushed = new.gradient - old.gradient, linalg.matvec(self.curvature, step)
         found, assumed = linalg.dot(step, change), linalg.dot(step, pushed)
         updated = (
@@ -39,7 +42,7 @@ class Secant(NamedTuple):
         claimed = linalg.dot(step, linalg.matvec(old.curvature + new.curvature, step)) / 2
         has_failed = is_usable & (found > _SHORTFALL * claimed)
         distrust = jnp.where(has_failed, len(step) + 1, jnp.maximum(self.distrust - is_accepted, 0))
-        own = linalg.diagonal(new.curvature)
+        own = arrow.diagonal(new.curvature)
         is_steady = jnp.all((own <= _STEADY * self.reference) & (self.reference <= _STEADY * own))
         is_learning = (distrust > 0) | (is_accepted & is_steady)
         learned = Secant(

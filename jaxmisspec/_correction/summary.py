@@ -7,7 +7,9 @@ import scipy.special
 
 from .._base import tables
 from .._base.status import StatusCode
+from .._data.records import failure
 from .._residuals import objectives
+from .._residuals.directions import sharing_of
 from .._residuals.sensitivity import NOISES
 from .._residuals.verdict import direction
 
@@ -17,12 +19,18 @@ if TYPE_CHECKING:
 LEVEL = 0.05
 # Two noises are tested at once.
 _NOTABLE_NOISE_SCORE = 2.5
+_MOST_NAMED = 6
+_MINIMA_SHOWN = 3
+# On a χ² scale: the data do not rule out a minimum that is this close to the best.
+_CLOSE_GAP = 4
 
 
 def _table(fit: "Correction") -> str:
     rows, unidentified = [], fit.unidentified
     for name, given, value, _, stderr, lower, upper in zip(fit.names, *fit._columns().values(), strict=True):
-        if np.isfinite(stderr):
+        if stderr == 0:
+            rows.append([name, given, value, "-", "as given"])
+        elif np.isfinite(stderr):
             rows.append([name, given, value, f"{stderr:.3g}", f"{lower:.5g} to {upper:.5g}"])
         else:
             rows.append([name, given, value, "-", "unidentified" if name in unidentified else "-"])
@@ -47,7 +55,10 @@ def _blame(fit: "Correction") -> str | None:
     # Under heavy tails the standard errors are themselves loose.
     level = LEVEL / (4 if fit._verdict.whole.test.has_heavy_tails else 1)
     is_wrong = np.abs(given - values) > -scipy.special.ndtri(level / 2 / len(given)) * stderr
-    wrong = [f"{fit.names[i]} was {direction(given[i] - values[i])}" for i in np.flatnonzero(is_wrong)]
+    names = fit.names
+    wrong = [f"{names[i]} was {direction(given[i] - values[i])}" for i in np.flatnonzero(is_wrong)]
+    if len(wrong) > _MOST_NAMED:
+        wrong[_MOST_NAMED - 1 :] = [f"{len(wrong) - _MOST_NAMED + 1:,} others were off"]
     if wrong:
         return f"As given, {tables.listing(wrong)}."
     return None if fit.unidentified else "No given value is clearly off."
@@ -69,8 +80,10 @@ def _wrong_noise(fit: "Correction") -> str | None:
 
 
 def _structure(fit: "Correction") -> list[str | None]:
+    if objectives.BY_NAME[fit.objective].runs_free:
+        return ["The structure was not tested: a free run's errors are not white even if the model is right."]
     if fit.degrees_of_freedom == 0:
-        return ["There is no structure test: the free parameters use up every moment. Use more lags."]
+        return ["The structure was not tested: that needs more rows or lags than the free parameters use up."]
     p_text, verdict = tables.p_text(fit.p_value), fit._verdict
     if fit.p_value >= LEVEL:
         return [f"The structure test passes ({p_text}): the residuals now look white."]
@@ -83,9 +96,61 @@ def _structure(fit: "Correction") -> list[str | None]:
     return [
         rejection,
         tails,
-        f"{without} residuals are not white at this fit. The model may lack a term, or another start may "
+        f"{without} residuals are not white at this fit. The model may lack a term, or more `starts` may "
         "find a better fit. These values are a compromise, and their intervals are too narrow.",
     ]
+
+
+def _own_bias(fit: "Correction") -> str | None:
+    sharing, readings = sharing_of(fit._layout, fit._free), np.sum(~np.isnan(fit._verdict.whole.standardized))
+    # Each own parameter takes up one reading's worth of noise, and a variance has an error of √(2 /
+    # readings).
+    if sharing is None or not len(sharing.places.shared) or sharing.places.own.size**2 < readings / 2:
+        return None
+    return (
+        f"The records' own parameters take up {sharing.places.own.size / readings:.1%} of the noise. That "
+        f"biases "
+        "shared variances and time constants by about as much, which their errors do not show. An own "
+        "start or "
+        'offset has no such cost as a state with initial_cov="diffuse".'
+    )
+
+
+def _lopsided(fit: "Correction") -> str | None:
+    columns, bounds = fit._columns(), fit._layout.limits[:, list(fit._free)].astype(fit._values.dtype)
+    crosses = np.isfinite(columns["stderr"]) & (
+        (columns["lower"] <= bounds[0]) | (columns["upper"] >= bounds[1])
+    )
+    names = [name for name, flag in zip(fit.names, crosses, strict=True) if flag]
+    if not names:
+        return None
+    return f"The interval of {tables.listing(names[:_MOST_NAMED])} crosses a bound: use `profile`."
+
+
+def _other_minima(fit: "Correction") -> str | None:
+    if fit._ends is None:
+        return None
+    stderr, values = (np.asarray(column)[list(fit._free)] for column in (fit._stderr, fit._values))
+    (best, *others), has_failed = fit._ends.minima(stderr), ~np.asarray(fit._ends.converged)
+    words = [f"{best.starts} of {len(has_failed)} starts reached this minimum."]
+    for other in others[:_MINIMA_SHOWN]:
+        most = int(np.argmax(np.abs(other.params - values) / np.where(stderr > 0, stderr, np.inf)))
+        words.append(
+            f"{other.starts} reached one with {fit.names[most]} = {other.params[most]:.4g}, worse by "
+            f"{other.gap:.3g} on a χ² scale"
+            + (", which the data do not rule out." if other.gap < _CLOSE_GAP else ".")
+        )
+    if rest := others[_MINIMA_SHOWN:]:
+        words.append(f"{sum(one.starts for one in rest)} reached {len(rest)} worse ones: see `minima`.")
+    if has_failed.any():
+        is_lower = np.any(np.asarray(fit._ends.gaps)[has_failed] < -1)
+        words.append(
+            f"{has_failed.sum()} did not converge"
+            + (", though some got lower than this." if is_lower else ".")
+        )
+    if best.starts == 1:
+        words.append("More starts may find a better one.")
+    return " ".join(words)
 
 
 def _verdicts(fit: "Correction") -> list[str | None]:
@@ -97,13 +162,17 @@ def _verdicts(fit: "Correction") -> list[str | None]:
         )
     if fit.at_bound:
         verdicts.append(f"At a bound: {tables.listing(fit.at_bound)}. {StatusCode.AT_BOUND.message}")
-    is_consistent = objectives.named(fit.objective).is_consistent
+    is_consistent = objectives.BY_NAME[fit.objective].is_consistent
     caveat = (
         f'The "{fit.objective}" objective can have its minimum far from the true values, or have none, and '
         'standard errors do not show that. Compare with objective="whiteness".'
     )
     if not fit.converged:
-        return [f"The fit did not converge. {fit.status}", *verdicts, None if is_consistent else caveat]
+        return [
+            f"The fit did not converge. {failure(fit.status, fit.labels)}",
+            *verdicts,
+            None if is_consistent else caveat,
+        ]
     if fit.status.code == StatusCode.LOW_PRECISION:
         verdicts.append(str(fit.status))
     if fit._fell_back:
@@ -111,7 +180,16 @@ def _verdicts(fit: "Correction") -> list[str | None]:
     if not is_consistent:
         return [*verdicts, f"{caveat} Structure test: {tables.p_text(fit.p_value)}."]
     blame = None if fit._verdict.is_masked else _wrong_noise(fit) or _blame(fit)
-    return [*verdicts, blame, " ".join(filter(None, _structure(fit)))]
+    structure = " ".join(filter(None, _structure(fit)))
+    return [
+        *verdicts,
+        blame,
+        structure,
+        *fit._verdict.remarks(fit.labels),
+        _own_bias(fit),
+        _lopsided(fit),
+        _other_minima(fit),
+    ]
 
 
 def describe(fit: "Correction") -> str:

@@ -2,14 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base import linalg
+from .._base import arrow, linalg
+from .._base.arrow import Arrow, Curvature
 from .._model.coordinates import Coordinates, Vector
 from .._residuals import statistics
-from .._residuals.statistics import Evidence, Test
-from .gauss_newton import Matrix
+from .._residuals.objectives import Likelihood
+from .._residuals.scoring import Scoring
+from .._residuals.sensitivity import NOISES, Sensitivity
+from .._residuals.statistics import Test
 from .prior import Prior
 
 # Variance inflation is about 1 on AR(1), and about 10,000 for the square-root model's two parameters.
@@ -19,18 +23,24 @@ _TRADE_OFF_CORRELATION = 0.5
 
 
 def find_unidentified(
-    curvature: Matrix, stderr: Vector, coordinates: Coordinates, point: Vector
+    curvature: Curvature, stderr: Vector, coordinates: Coordinates, point: Vector
 ) -> Bool[Array, " free"]:
     """Parameters that have no effect, or whose effects mimic each other so well that one is left loose.
 
     Inflation alone is not enough: an intercept and a slope trade off, and are still well known.
     """
-    inverse, own = linalg.regular_inverse(curvature), linalg.diagonal(curvature)
-    spread = linalg.diagonal(inverse)
+    own, inverse = arrow.diagonal(curvature), None
+    if isinstance(curvature, Arrow):
+        spread = arrow.inverse_diagonal(curvature)
+    else:
+        inverse = linalg.regular_inverse(curvature)
+        spread = linalg.diagonal(inverse)
     inflation = own * spread
     size = jnp.minimum(jnp.abs(coordinates.given), jnp.abs(coordinates.natural(point)))
     is_singular = inflation > 1e-3 / linalg.ridge(own)
     is_loose = (inflation > _HIGH_INFLATION) & (is_singular | ~(stderr < _LOOSE_SHARE * size))
+    if inverse is None:
+        return (own == 0) | is_loose
     trades_off = jnp.abs(inverse) > _TRADE_OFF_CORRELATION * linalg.outer(jnp.sqrt(spread), jnp.sqrt(spread))
     return (own == 0) | ((inflation > _HIGH_INFLATION) & jnp.any(trades_off & is_loose[None], axis=1))
 
@@ -40,8 +50,26 @@ class Structure(NamedTuple):
     noise_scores: Float[Array, " noises"]
 
 
-def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array) -> Structure:
+def structure_test(run: Sensitivity, scoring: Scoring, prior: Prior | None, at_bound: Array) -> Structure:
     """N·Ĵ at its own minimum, which is one linear step from a fit."""
+    values = run.residuals.standardized
+    if scoring.runs_free:
+        zero = jnp.zeros((), values.dtype)
+        return Structure(Test(zero, jnp.int32(0), zero, zero), jnp.zeros(len(NOISES), values.dtype))
+
+    def precision() -> Curvature:
+        information = Likelihood(scoring, run.coverage).information(run)
+        information = arrow.add(information, information, run.coverage.rows / 2 - 1)
+        return information if prior is None else arrow.add_diagonal(information, prior.slopes**2)
+
+    values, shared = (
+        run.directions.undo_own_fits(values, run.slopes.standardized, precision),
+        run.directions.shared_places,
+    )
+    evidence = statistics.gather_evidence(
+        run._replace(residuals=run.residuals._replace(standardized=values)), scoring
+    )
+    at_bound, prior = jax.tree.map(lambda of_free: of_free[shared], (at_bound, prior))
     vectors, slopes = jnp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
     count = evidence.size
     if prior is not None:
@@ -55,4 +83,4 @@ def structure_test(evidence: Evidence, prior: Prior | None, at_bound: Array) -> 
     unreached, _ = statistics.remainder(vectors[1:], slopes)
     is_distinct = jnp.sum(unreached**2, axis=1) > 1e-3 * jnp.sum(vectors[1:] ** 2, axis=1)
     noise_scores = jnp.where(is_distinct, statistics.scores(left[0], left[1:]), 0)
-    return Structure(Test.of(left[0], evidence, count - rank), noise_scores)
+    return Structure(Test.of(left[0], evidence, jnp.where(evidence.size > 0, count - rank, 0)), noise_scores)

@@ -13,6 +13,7 @@ from .._base.linalg import divide
 from .._residuals import moments
 from .._residuals.instruments import input_columns
 from .._residuals.moments import Mask, Rows
+from .._residuals.scoring import Coverage
 from .._residuals.statistics import chi_square_tail
 
 # Columns of `inputs` beyond these are not checked: an option chain, say, has hundreds.
@@ -83,12 +84,14 @@ class InputCorrelation(eqx.Module):
     p_value: Float[Array, " channels"]
 
 
-def autocorrelations(values: Rows, scored: Mask, lags: int) -> tuple[Float[Array, "lags channels"], Array]:
+def autocorrelations(
+    values: Rows, coverage: Coverage, lags: int
+) -> tuple[Float[Array, "lags channels"], Array]:
     """The autocorrelations about the mean, and each one's standard deviation under a right model."""
-    values, readings = moments.centered(values, scored), moments.Readings(scored, lags, values.dtype)
+    values, readings = moments.centered(values, coverage.scored), moments.Readings(coverage, lags)
     total, count = jnp.sum(values**2, axis=0)[None], readings.counts[None]
     variance = divide(readings.pair_counts, count * (count + 2), count > 0)
-    return divide(readings.lag_sums(values, values), total, total > 0), jnp.sqrt(variance)
+    return divide(readings.lag_sums(values), total, total > 0), jnp.sqrt(variance)
 
 
 def ljung_box(
@@ -107,18 +110,17 @@ def jarque_bera(values: Rows, scored: Mask) -> ChiSquareTest:
     return ChiSquareTest(count / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4), jnp.where(variance > 0, 2, 0))
 
 
-def innovation_size(standardized: Rows, scored: Mask, level: Array, burn_in: int) -> InnovationSize:
-    counts = jnp.pad(scored.sum(axis=1), (burn_in, 0))
-    values = jnp.pad(jnp.sum(standardized**2, axis=1), (burn_in, 0))
+def innovation_size(standardized: Rows, scored: Mask, level: Array) -> InnovationSize:
+    counts, values = scored.sum(axis=1), jnp.sum(standardized**2, axis=1)
     return InnovationSize(jnp.where(counts > 0, values, jnp.nan), counts, level)
 
 
-def input_correlation(values: Rows, scored: Mask, inputs: PyTree, lags: int) -> InputCorrelation | None:
-    columns = input_columns(inputs, values.dtype)
+def input_correlation(values: Rows, coverage: Coverage, inputs: PyTree, lags: int) -> InputCorrelation | None:
+    columns, scored = input_columns(inputs, values.dtype), coverage.scored
     if columns is None:
         return None
     columns = (columns - columns.mean(axis=0))[:, :_MOST_INPUT_COLUMNS]
-    past = jnp.concatenate([columns.T[None], moments.lagged(columns, lags)])
+    past = jnp.concatenate([columns.T[None], moments.lagged(columns, lags, coverage.timeline)])
     values, present = moments.centered(values, scored), scored.astype(values.dtype)
     spread = jnp.sum(values**2, axis=0)[:, None] * jnp.einsum("tm,lkt->lmk", present, past**2)
     correlations = divide(jnp.einsum("tm,lkt->lmk", values, past), jnp.sqrt(spread), spread > 0)

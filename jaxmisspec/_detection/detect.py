@@ -4,21 +4,21 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
 from .._base.status import StatusCode, first_of, status_if
-from .._data.problem import Problem, deliver, read_problem
+from .._data.pool import Series, read_series
+from .._data.problem import deliver
 from .._filtering import ekf
 from .._model import parameters
 from .._model.model import EKF, StateSpaceModel
 from .._model.parameters import Entries
-from .._residuals import statistics
+from .._residuals import moments, objectives, statistics
 from .._residuals.outliers import Flags
-from .._residuals.scoring import Scoring, check_channels, read_scoring, status_of_data
+from .._residuals.scoring import Scoring, check_channels, status_of_data
 from .._residuals.sensitivity import sensitivity
 from .._residuals.verdict import Findings, Verdict
 from .._xla.compiling import compiled, is_plain_call
@@ -45,7 +45,7 @@ def detect(
     Args:
         model: The model.
         params: The values in doubt.
-        y: Observations, as for `filter`.
+        y: Observations, as for `filter`, or `Records`.
         inputs: Inputs, as for `filter`.
         lags: The last lag tested. None takes the default of `loss`.
         level: The rate at which a right model is rejected.
@@ -57,9 +57,9 @@ def detect(
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own.
     """
-    problem, labels = read_problem(model, params, y, inputs, method)
-    scoring = read_scoring(problem.y.shape, "whiteness", residual, lags, burn_in)
-    check_channels(problem.y, labels, scoring.burn_in)
+    problem, labels = read_series(model, params, y, inputs, method)
+    scoring = objectives.read_scoring(problem.y.shape, problem.method, "whiteness", residual, lags, burn_in)
+    check_channels(problem, labels, scoring)
     entries = parameters.select_free(model, problem.layout, free)
     level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
     options = (scoring, entries, jnp.asarray(level, problem.y.dtype), fitted)
@@ -76,13 +76,14 @@ def detect(
 
 @compiled
 def run_detection(
-    problem: Problem, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int
+    problem: Series, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int
 ) -> Detection:
-    layout, burn_in = problem.layout, scoring.burn_in
+    layout = problem.layout
     shown = "scaled_interpolation" if scoring.residual == "interpolation" else "standardized"
     run = sensitivity(
         problem,
         scoring,
+        free,
         lambda point: layout.tree_with(problem.values, free, point),
         problem.values[np.array(free, int)],
         ("standardized", "variance", shown),
@@ -91,36 +92,42 @@ def run_detection(
     evidence = statistics.gather_evidence(run, scoring)
     test = statistics.Test.of(evidence.moments, evidence, evidence.size - fitted)
     statistic, degrees = test.statistic, test.degrees_of_freedom
-    scores = statistics.scores(evidence.moments, jnp.concatenate([evidence.slopes, evidence.noise_slopes]))
+    standardized, scored = run.residuals.standardized, run.coverage.scored
+    trusted = moments.trusted(standardized, standardized, scoring.outliers)
+    # The moments are sums over all records, which one record's own parameter hardly moves.
+    direct, shared = (
+        statistics.regression_scores(run, trusted),
+        statistics.scores(evidence.moments, evidence.slopes),
+    )
+    scores = run.directions.with_shared(direct, shared)
+    noise_scores = statistics.scores(evidence.moments, evidence.noise_slopes)
     status = first_of(
-        status_of_data(problem, run.coverage, burn_in),
+        status_of_data(problem, run.coverage, scoring),
         status_if(degrees == 0, StatusCode.TOO_LITTLE_DATA),
-        status_if(~jnp.isfinite(statistic + scores.sum()), StatusCode.NOT_FINITE),
-        ekf.status_of_precision(problem.y[burn_in:], run.residuals.variance),
+        status_if(~jnp.isfinite(statistic + scores.sum() + noise_scores.sum()), StatusCode.NOT_FINITE),
+        ekf.status_of_precision(run.coverage.y, run.residuals.variance),
     )
     p_value = statistics.chi_square_tail(jnp.where(status.failed, jnp.nan, statistic), degrees)
-    values, scored = getattr(run.residuals, shown), run.coverage.scored
-    correlations, sds = classical.autocorrelations(values, scored, scoring.lags)
-    inputs = jax.tree.map(lambda rows: rows[burn_in:], problem.inputs)
-    of_parameters = (scores[: len(free)], statistics.explained_shares(run))
+    values = moments.trusted(getattr(run.residuals, shown), standardized, scoring.outliers)
+    correlations, sds = classical.autocorrelations(values, run.coverage, scoring.lags)
+    explained_shares = direct * jnp.abs(direct) / jnp.sum(trusted**2)
+    findings = Findings.of(test, noise_scores, run, scoring, scores, explained_shares)
     return Detection(
         misspecified=p_value < level,
         p_value=p_value,
         statistic=statistic,
         degrees_of_freedom=degrees,
-        scores=scores[: len(free)],
-        noise_scores=scores[len(free) :],
+        scores=scores,
+        noise_scores=noise_scores,
         autocorrelations=correlations,
         autocorrelation_sds=sds,
-        residuals=jnp.pad(
-            jnp.where(scored, values, jnp.nan), ((burn_in, 0), (0, 0)), constant_values=jnp.nan
-        ),
+        residuals=jnp.where(scored, values, jnp.nan),
         ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags_by_channel(scored), fitted),
         normality=classical.jarque_bera(values, scored),
-        nis=classical.innovation_size(run.residuals.standardized, scored, level, burn_in),
-        input_correlation=classical.input_correlation(values, scored, inputs, scoring.lags),
+        nis=classical.innovation_size(trusted, scored, level),
+        input_correlation=classical.input_correlation(values, run.coverage, problem.inputs, scoring.lags),
         level=level,
         status=status,
-        _verdict=Verdict.of(Findings.of(test, scores[len(free) :], run, burn_in, *of_parameters)),
+        _verdict=Verdict.of(findings, scoring),
         names=tuple(layout.names[entry] for entry in free),
     )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base import tables
 from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels, optional_import
+from .._data.records import failure
 from .._residuals.sensitivity import NOISES
 from .._residuals.verdict import Findings, Verdict, direction
 from .classical import ChiSquareTest, InnovationSize, InputCorrelation
@@ -109,11 +110,19 @@ class Detection(eqx.Module):
         """The readings that stand out. They are part of the test all the same."""
         return self._verdict.outliers
 
+    @property
+    def odd_records(self) -> list[Any]:
+        """The names of the `Records` that do not fit the others, the oddest first."""
+        return self._verdict.odd_records(self.labels)
+
     def _explanation(self) -> tuple[str, np.ndarray | None]:
         """Why the test rejects, and the scores to show if they can be trusted."""
         verdict, level = self._verdict, float(self.level)
         scores, shares = (np.asarray(column) for column in verdict.whole.of_parameters)
-        if np.abs(shares).max(initial=0) > _NEARLY_ALL * verdict.whole.outlier_share > _NEARLY_ALL / 2:
+        if (
+            not verdict.allowed_share
+            and np.abs(shares).max(initial=0) > _NEARLY_ALL * verdict.whole.outlier_share > _NEARLY_ALL / 2
+        ):
             top = int(np.argmax(np.abs(shares)))
             return (
                 f"A few rows hold most of the misfit. The main suspect is {self.names[top]}, which looks "
@@ -149,13 +158,13 @@ class Detection(eqx.Module):
             count = int(self.misspecified.sum())
             return f"{count} of {self.p_value.size} series misspecified. Status: {self.status}"
         if self.status.failed:
-            return tables.paragraph(f"No verdict. {self.status}")
+            return tables.paragraph(f"No verdict. {failure(self.status, self.labels)}")
         test = f"{tables.p_text(self.p_value)}, at the {100 * float(self.level):g}% level"
         words, scores = f"No evidence that the model is wrong ({test}).", None
         if self.misspecified:
             explanation, scores = self._explanation()
             words = f"The model is misspecified ({test}). {explanation}"
-        parts = [tables.paragraph(words)]
+        parts = [tables.paragraph(" ".join([words, *self._verdict.remarks(self.labels)]))]
         if scores is not None and self.names:
             order = np.argsort(-np.abs(scores), kind="stable")
             rows = ([self.names[i], f"{scores[i]:+.2f}", direction(scores[i])] for i in order)

@@ -86,7 +86,8 @@ class Layout:
             if shape is None or len(shape) != 2 or shape[0] != shape[1]:
                 fault = "is not one whole array" if shape is None else f"has shape {shape}"
                 raise ValueError(
-                    f'bounds[{name!r}] is "covariance", but {name!r} {fault}. Make it a square matrix, or bound '
+                    f'bounds[{name!r}] is "covariance", but {name!r} {fault}. Make it a square matrix, or '
+                    f"bound "
                     "variances with (0, None)."
                 )
             matrices.append(np.reshape(entries, shape))

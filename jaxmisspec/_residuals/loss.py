@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.status import Status, StatusCode, announce, first_of, status_if
-from .._data.problem import Problem, read_problem
+from .._data.pool import Series, read_series
 from .._model.model import EKF, StateSpaceModel
 from .._xla.compiling import compiled, is_plain_call
 from . import objectives
-from .scoring import Scoring, check_channels, read_scoring
+from .scoring import Scoring, check_channels
 
 
 def loss(
@@ -30,9 +30,10 @@ def loss(
     Args:
         model: The model.
         params: Its parameters.
-        y: Observations, as for `filter`.
+        y: Observations, as for `filter`, or `Records`.
         inputs: Inputs, as for `filter`.
-        objective: `"whiteness"`; `"likelihood"`, the negative log-likelihood; `"paper"`, the signed sum of
+        objective: `"whiteness"`; `"likelihood"`, the negative log-likelihood; `"simulation"`, a free run's
+            mean square error over the noise's variance, plus the log of that; `"paper"`, the signed sum of
             autocovariances as printed, whose minimum is not at the true parameters; or `"squared"`, the sum
             of their squares, which a large observation gain drives to zero.
         residual: `"interpolation"` or `"innovation"`. It matters to `"paper"` and `"squared"` only.
@@ -40,11 +41,10 @@ def loss(
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own.
     """
-    problem, labels = read_problem(model, params, y, inputs, method)
-    tests_moments = objectives.named(objective).needs_lags
-    scoring = read_scoring(problem.y.shape, objective, residual, lags, burn_in, tests_moments)
-    if tests_moments:
-        check_channels(problem.y, labels, scoring.burn_in)
+    problem, labels = read_series(model, params, y, inputs, method)
+    scoring = objectives.read_scoring(problem.y.shape, problem.method, objective, residual, lags, burn_in)
+    if scoring.needs_lags:
+        check_channels(problem, labels, scoring)
     value, status = _loss(problem, scoring)
     if is_plain_call():
         announce(status)
@@ -52,7 +52,7 @@ def loss(
 
 
 @compiled
-def _loss(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Status]:
+def _loss(problem: Series, scoring: Scoring) -> tuple[Float[Array, ""], Status]:
     value, status = objectives.BY_NAME[scoring.objective].loss(problem, scoring)
     status = first_of(status, status_if(~jnp.isfinite(value), StatusCode.NOT_FINITE))
     return jnp.where(status.failed, jnp.inf, value), status

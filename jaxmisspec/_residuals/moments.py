@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import checks
+from .._base import checks, mixture
 from .._base.linalg import divide
+from .._data.pool import Timeline
 from .instruments import orthonormal, with_lags
-from .scoring import LEAST_COUNT, Scoring
+from .scoring import LEAST_COUNT, Coverage, Scoring
 
 Rows = Float[Array, "rows channels"]
 Mask = Bool[Array, "rows channels"]
@@ -23,16 +24,24 @@ def _windows(padded: Float[Array, "channels length"], starts: np.ndarray, size: 
     return jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(padded, start, size, axis))(starts)
 
 
-def lagged(values: Rows, lags: int) -> Float[Array, "lags channels rows"]:
-    """The values 1 to `lags` rows earlier, with zeros before the start."""
+def lagged(values: Rows, lags: int, timeline: Timeline | None = None) -> Float[Array, "lags channels rows"]:
+    """The values 1 to `lags` rows earlier, with zeros before the start of each record."""
     size = 4 * lags * values.size
     checks.fits_in_memory(f"lags={lags} on {len(values):,} rows", size, values.dtype, "Use fewer lags.")
-    return _windows(jnp.pad(values.T, ((0, 0), (lags, 0))), lags - np.arange(1, lags + 1), len(values), 1)
+    steps = np.arange(1, lags + 1, dtype=np.int32)
+    windows = _windows(jnp.pad(values.T, ((0, 0), (lags, 0))), lags - steps, len(values), 1)
+    return (
+        windows
+        if timeline is None
+        else jnp.where(timeline.age[None, None] >= steps[:, None, None], windows, 0)
+    )
 
 
-def lag_sums(now: Rows, past: Rows, lags: int) -> Float[Array, "lags channels"]:
+def lag_sums(
+    now: Rows, past: Rows, lags: int, timeline: Timeline | None = None
+) -> Float[Array, "lags channels"]:
     """Σₜ now[t] · past[t − h] in each channel, for h = 1 to `lags`."""
-    return jnp.sum(now.T[None] * lagged(past, lags), axis=2)
+    return jnp.sum(now.T[None] * lagged(past, lags, timeline), axis=2)
 
 
 def _channel_pairs(channels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,14 +52,14 @@ def _channel_pairs(channels: int) -> tuple[np.ndarray, np.ndarray]:
     return first, np.concatenate([np.arange(gap, channels) for gap in _GAPS])
 
 
-def _cross_sums(now: Rows, past: Rows) -> Float[Array, " products"]:
+def _cross_sums(values: Rows, timeline: Timeline | None) -> Float[Array, " products"]:
     """Sums of products of pairs of channels, at lags 0, 1 and −1."""
-    before = lagged(past, 1)[0]
-    if now.shape[1] <= _MOST_CHANNELS_ALL_PAIRED:
-        i, j = _channel_pairs(now.shape[1])
-        same, cross = now.T @ past, now.T @ before.T
+    before = lagged(values, 1, timeline)[0]
+    if values.shape[1] <= _MOST_CHANNELS_ALL_PAIRED:
+        i, j = _channel_pairs(values.shape[1])
+        same, cross = values.T @ values, values.T @ before.T
         return jnp.concatenate([same[i, j], cross[i, j], cross[j, i]])
-    sides = ((now.T, past.T), (now.T, before), (before, now.T))
+    sides = ((values.T, values.T), (values.T, before), (before, values.T))
     pairs = ((a[:-gap], b[gap:]) for a, b in sides for gap in _GAPS)
     return jnp.concatenate([jnp.sum(a * b, axis=1) for a, b in pairs])
 
@@ -58,38 +67,48 @@ def _cross_sums(now: Rows, past: Rows) -> Float[Array, " products"]:
 class Readings:
     """Counts a channel's lags in its own readings, so that a sensor that reports rarely has lags too."""
 
-    def __init__(self, scored: Mask, lags: int, dtype: np.dtype) -> None:
-        rows, channels = scored.shape
-        places = jnp.where(scored, jnp.cumsum(scored, axis=0, dtype=jnp.int32) - 1, rows)
-        numbers = jnp.arange(rows, dtype=jnp.int32)[:, None]
-        self._sources = jnp.full(scored.shape, rows, jnp.int32)
-        self._sources = self._sources.at[places, np.arange(channels, dtype=np.int32)[None]].set(
-            numbers, mode="drop"
-        )
+    def __init__(self, coverage: Coverage, lags: int) -> None:
+        scored, timeline, dtype = coverage.scored, coverage.timeline, coverage.y.dtype
+        (rows, channels), places = scored.shape, jnp.cumsum(scored, axis=0, dtype=jnp.int32) - 1
+        length = rows
+        if timeline is not None:
+            # Blanks between the records keep every lag inside one.
+            places, length = places + lags * timeline.record[:, None], rows + lags * len(timeline.starts)
+        targets = jnp.where(scored, places, length), np.arange(channels, dtype=np.int32)[None]
+        blank = jnp.full((length, channels), rows, jnp.int32)
+        self._sources = blank.at[targets].set(jnp.arange(rows, dtype=jnp.int32)[:, None], mode="drop")
         self.lags, self.counts = lags, scored.sum(axis=0).astype(dtype)
-        self.pair_counts = jnp.maximum(self.counts[None] - np.arange(1, lags + 1, dtype=dtype)[:, None], 0)
+        self.pair_counts = (
+            jnp.maximum(self.counts[None] - np.arange(1, lags + 1, dtype=dtype)[:, None], 0)
+            if timeline is None
+            else self.lag_sums(scored.astype(dtype))
+        )
 
-    def _packed(self, values: Rows) -> Rows:
-        return jnp.take_along_axis(values, self._sources, axis=0, mode="fill", fill_value=0)
+    def lag_sums(self, values: Rows) -> Float[Array, "lags channels"]:
+        packed = jnp.take_along_axis(values, self._sources, axis=0, mode="fill", fill_value=0)
+        return lag_sums(packed, packed, self.lags)
 
-    def lag_sums(self, now: Rows, past: Rows) -> Float[Array, "lags channels"]:
-        packed = self._packed(now)
-        return lag_sums(packed, packed if past is now else self._packed(past), self.lags)
+
+def trusted(values: Rows, standardized: Rows, outliers: float) -> Rows:
+    """Residuals that fade out as their readings are doubted, with variance 1 if none is bad."""
+    if not outliers:
+        return values
+    return values * mixture.trust(standardized**2, outliers) * mixture.expectations(outliers).square ** -0.5
 
 
 class Whiteness:
     """The moments that are 0 for N(0, I) white noise, each scaled to variance 1 by its own count."""
 
-    def __init__(
-        self, scored: Mask, scoring: Scoring, dtype: np.dtype, instruments: Array | None = None
-    ) -> None:
-        self.readings, present = Readings(scored, scoring.lags, dtype), scored.astype(dtype)
+    def __init__(self, scoring: Scoring, coverage: Coverage) -> None:
+        scored, instruments, self.timeline = coverage.scored, coverage.instruments, coverage.timeline
+        self.readings, present = Readings(coverage, scoring.lags), scored.astype(coverage.y.dtype)
+        self.scored, self.outliers = scored, scoring.outliers
         self.counts, channels = self.readings.counts, scored.shape[1]
         own, (i, j) = np.tile(np.arange(channels), scoring.lags), _channel_pairs(channels)
         self.first, self.second = np.concatenate([own, i, i, j]), np.concatenate([own, j, j, i])
         pair_counts = jnp.where(scoring.active_lags_by_channel(scored), self.readings.pair_counts, 0).ravel()
         if channels > 1:
-            pair_counts = jnp.concatenate([pair_counts, _cross_sums(present, present)])
+            pair_counts = jnp.concatenate([pair_counts, _cross_sums(present, self.timeline)])
         self.has_channel, self.has_pairs = self.counts >= LEAST_COUNT, pair_counts >= LEAST_COUNT
         # A channel's own mean square is in the divisor of its autocorrelations: Ljung and Box's correction.
         inflation = jnp.where(self.first == self.second, 1 + 2 / jnp.maximum(self.counts, 1)[self.first], 1)
@@ -97,7 +116,7 @@ class Whiteness:
         self.basis, self.has_instrument = None, jnp.zeros(0, bool)
         if instruments is not None:
             present = jnp.where(self.has_channel[:, None], present.T, 0)
-            instruments = with_lags(instruments, scoring.active_lags(scored), channels)
+            instruments = with_lags(instruments, scoring.active_lags(scored), channels, self.timeline)
             self.basis, self.has_instrument = jax.vmap(orthonormal, (None, 0))(instruments, present)
 
     @property
@@ -106,31 +125,42 @@ class Whiteness:
         return 2 * self.has_channel.sum() + self.has_pairs.sum() + self.has_instrument.sum()
 
     def _product_sums(self, values: Rows) -> Float[Array, " products"]:
-        own = self.readings.lag_sums(values, values).ravel()
-        return own if values.shape[1] == 1 else jnp.concatenate([own, _cross_sums(values, values)])
+        own = self.readings.lag_sums(values).ravel()
+        return own if values.shape[1] == 1 else jnp.concatenate([own, _cross_sums(values, self.timeline)])
 
-    def _mean_square(self, standardized: Rows) -> Float[Array, " channels"]:
-        return jnp.where(self.has_channel, jnp.sum(standardized**2, axis=0) / jnp.maximum(self.counts, 1), 1)
+    def _mean_square(self, values: Rows) -> Float[Array, " channels"]:
+        return jnp.where(self.has_channel, jnp.sum(values**2, axis=0) / jnp.maximum(self.counts, 1), 1)
+
+    def good_counts(self, standardized: Rows) -> Float[Array, " channels"]:
+        """How many of each channel's readings the filter trusts."""
+        return jnp.sum(jnp.where(self.scored, mixture.trust(standardized**2, self.outliers), 0), axis=0)
+
+    def _levels(self, standardized: Rows, mean_square: Array) -> Float[Array, " channels"]:
+        if not self.outliers:
+            return jnp.log(mean_square) * jnp.sqrt(self.counts / 2)
+        usual, good = mixture.expectations(self.outliers), jnp.maximum(self.good_counts(standardized), 1)
+        ratio = jnp.where(self.has_channel, mean_square * self.counts / good, 1)
+        return jnp.log(ratio) * jnp.sqrt(good * usual.square**2 / usual.square_variance)
 
     def __call__(self, standardized: Rows) -> Float[Array, " moments"]:
-        mean_square = self._mean_square(standardized)
+        values = trusted(standardized, standardized, self.outliers)
+        mean_square = self._mean_square(values)
         inverse_rms = jax.lax.rsqrt(mean_square)
-        means = standardized.sum(axis=0) * inverse_rms * jax.lax.rsqrt(jnp.maximum(self.counts, 1))
+        means = values.sum(axis=0) * inverse_rms * jax.lax.rsqrt(jnp.maximum(self.counts, 1))
         pair_scale = self.pair_scale * inverse_rms[self.first] * inverse_rms[self.second]
         parts = [
             jnp.where(self.has_channel, means, 0),
-            jnp.log(mean_square) * jnp.sqrt(self.counts / 2),
-            self._product_sums(standardized) * pair_scale,
+            self._levels(standardized, mean_square),
+            self._product_sums(values) * pair_scale,
         ]
         if self.basis is not None:
-            parts.append(
-                jnp.sum(self.basis * (standardized.T * inverse_rms[:, None])[:, None], axis=2).ravel()
-            )
+            parts.append(jnp.sum(self.basis * (values.T * inverse_rms[:, None])[:, None], axis=2).ravel())
         return jnp.concatenate(parts)
 
     def relative_squares(self, standardized: Rows) -> Rows:
         """Each square over its channel's mean square; 0 in a channel with too few values."""
-        return jnp.where(self.has_channel[None], standardized**2 / self._mean_square(standardized)[None], 0)
+        values = trusted(standardized, standardized, self.outliers)
+        return jnp.where(self.has_channel[None], values**2 / self._mean_square(values)[None], 0)
 
     def variances(self, standardized: Rows) -> Float[Array, " moments"]:
         """Each moment's variance as the data show it. Heavy tails and bursts of noise raise it above 1."""
@@ -151,10 +181,12 @@ def centered(values: Rows, scored: Mask) -> Rows:
 
 
 def autocovariances(
-    values: Rows, scored: Mask, scoring: Scoring, weights: Float[Array, " rows"] | None = None
+    values: Rows, coverage: Coverage, scoring: Scoring, weights: Float[Array, " rows"] | None = None
 ) -> Float[Array, "lags channels"]:
     """The paper's Γ̂(h): products about the mean, over N − 1. A gap keeps its place."""
-    values = centered(values, scored)
-    sums = lag_sums(values if weights is None else values * weights[:, None], values, scoring.lags)
+    values, scored = centered(values, coverage.scored), coverage.scored
+    sums = lag_sums(
+        values if weights is None else values * weights[:, None], values, scoring.lags, coverage.timeline
+    )
     divisor = jnp.maximum(scored.sum(axis=0) - 1, 1).astype(values.dtype)
     return jnp.where(scoring.active_lags(scored)[:, None], sums / divisor[None], 0)

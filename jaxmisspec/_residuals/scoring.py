@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import checks
+from .._base import linalg
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.labels import Labels
+from .._data.pool import Series, is_past, over_records, timeline_of
 from .._data.problem import Problem
 from .._filtering import ekf
 from .._model.system import System
@@ -36,6 +37,18 @@ class Scoring:
     lags: int
     lags_are_default: bool
     burn_in: int
+    outliers: float  # The share of bad readings that the filter allows for
+    needs_lags: bool
+    runs_free: bool
+
+    @property
+    def fewest_values(self) -> int:
+        return LEAST_COUNT if self.needs_lags else 1
+
+    @property
+    def fewest_to_vary(self) -> int:
+        """A channel with this many values, all equal, has no noise to score."""
+        return 2 if self.needs_lags else LEAST_COUNT
 
     def active_lags(self, scored: Bool[Array, "rows channels"]) -> Bool[Any, " lags"]:
         """The default follows the rows that hold data, so that padding a series changes nothing."""
@@ -50,47 +63,30 @@ class Scoring:
         return np.arange(self.lags)[:, None] < default_lags(scored.sum(axis=0), scored.shape[1])[None]
 
 
-def read_scoring(
-    shape: tuple[int, ...],
-    objective: str,
-    residual: str,
-    lags: int | None,
-    burn_in: int,
-    needs_lags: bool = True,
-) -> Scoring:
-    rows, channels = shape
-    burn_in = checks.burn_in(burn_in, rows)
-    count = default_lags(rows - burn_in, channels) if lags is None else checks.whole_number("lags", lags, 1)
-    least = burn_in + count + LEAST_COUNT
-    if needs_lags and rows < least:
-        raise ValueError(
-            f"y has {rows} rows, too short for lags={count} and burn_in={burn_in}: that needs N of at least "
-            f"{least}. Give more rows or fewer lags."
-            + (f" Or is y, with shape {shape}, transposed?" if channels > rows else "")
-        )
-    return Scoring(objective, checks.one_of("residual", residual, RESIDUALS), count, lags is None, burn_in)
-
-
-def check_channels(y: Any, labels: Labels, burn_in: int) -> None:
+def check_channels(series: Series, labels: Labels, scoring: Scoring) -> None:
     """Refuse a channel that has nothing to test. Traced data cannot be seen, and pass."""
-    if isinstance(y, jax.core.Tracer):
+    if isinstance(series.y, jax.core.Tracer):
         return
-    y = y[burn_in:]
+    y = series.y[is_past(series, scoring.burn_in)]
+    if not len(y):
+        raise ValueError(f"burn_in={scoring.burn_in} leaves no row of any record. Lower it.")
     counts, lowest, highest = (~np.isnan(y)).sum(axis=0), np.fmin.reduce(y), np.fmax.reduce(y)
-    for channel in np.flatnonzero((counts == 0) | ((counts > 1) & (lowest == highest))):
+    is_constant = (counts >= scoring.fewest_to_vary) & (lowest == highest)
+    for channel in np.flatnonzero(((counts == 0) & scoring.needs_lags) | is_constant):
         fault = "all missing" if counts[channel] == 0 else f"constant at {lowest[channel]:g}"
         raise ValueError(
             f"Channel {labels.channels(y.shape[1])[channel]!r} (column {channel} of y) is {fault}, so its "
             "residuals cannot be tested. Drop it from y and from the model's observation."
         )
-    if counts.max() < LEAST_COUNT:
+    if counts.max() < scoring.fewest_values:
         raise ValueError(
-            f"No channel of y has more than {counts.max()} values: at least {LEAST_COUNT} are needed."
+            f"No channel of y has more than {counts.max()} values: at least {scoring.fewest_values} are "
+            f"needed."
         )
 
 
 class Residuals(NamedTuple):
-    """Arrays of shape (rows, channels) after the burn-in, 0 where not scored; None where not asked for."""
+    """Arrays of shape (rows, channels), 0 where not scored; None where not asked for."""
 
     standardized: Any = None
     variance: Any = None  # Of each channel's prediction error given the earlier channels; 1 if missing
@@ -102,38 +98,74 @@ class Residuals(NamedTuple):
 class Coverage(NamedTuple):
     """The part of a filter run that has no derivative."""
 
+    y: Float[Array, "rows channels"]  # NaN in the burn-in too
     scored: Bool[Array, "rows channels"]
     instruments: Float[Array, "rows instruments"] | None
+    timeline: Any  # A `Timeline`, or None for one series
     status: Status
 
-    def rows(self, dtype: Any) -> Float[Array, ""]:
+    @property
+    def rows(self) -> Float[Array, ""]:
         """N: the rows that hold a scored value."""
-        return jnp.maximum(self.scored.any(axis=1).sum(), 1).astype(dtype)
+        return jnp.maximum(self.scored.any(axis=1).sum(), 1).astype(self.y.dtype)
 
 
-def collect(system: System, problem: Problem, burn_in: int, *wanted: str) -> tuple[Residuals, Coverage]:
-    """Run the filter, and keep the fields of `Residuals` that are named."""
+def _noise_variances(step: ekf.Step) -> Float[Array, " channels"]:
+    """Of each channel's noise, given the earlier channels'."""
+    noise, observed = step.noise, step.observed
+    if noise.ndim == 1:
+        return jnp.where(observed, noise, 1)
+    noise = jnp.where(observed[:, None] & observed[None], noise, np.eye(len(noise), dtype=noise.dtype))
+    return linalg.eliminate(noise, noise[:, :0])[0]
+
+
+def collect(
+    series: Series,
+    scoring: Scoring,
+    wanted: tuple[str, ...],
+    params: PyTree = None,
+    noise_factors: Float[Array, " 2"] | None = None,
+) -> tuple[Residuals, Coverage]:
+    """Run the filter, at the given values or at `params`, and keep the named fields of `Residuals`."""
 
     def keep(step: ekf.Step) -> tuple[Residuals, Any]:
-        fields = {
-            name: step.surprise.variance if name == "variance" else getattr(step, name) for name in wanted
-        }
+        fields = {name: getattr(step, name) for name in wanted if name != "variance"}
         if step.surprise.is_diffuse is not None:
-            fields |= {name: jnp.where(step.scored, fields[name], 0) for name in wanted if name != "variance"}
+            fields = {name: jnp.where(step.scored, value, 0) for name, value in fields.items()}
+        if "variance" in wanted:
+            fields["variance"] = _noise_variances(step) if scoring.runs_free else step.surprise.variance
         return Residuals(**fields), step.surprise.is_diffuse
 
-    kept, status = ekf.scan(system, problem, keep)
-    (residuals, is_diffuse), instruments = jax.tree.map(
-        lambda rows: rows[burn_in:], (kept, instruments_of(problem))
-    )
-    observed = ~jnp.isnan(problem.y[burn_in:])
-    scored = observed if is_diffuse is None else observed & ~is_diffuse
-    return residuals, Coverage(scored, instruments, status)
+    def run(problem: Problem, params: PyTree) -> tuple[Any, Status]:
+        system = problem.system(params)
+        system.noise_factors = noise_factors
+        if scoring.runs_free:
+            system = without_process_noise(system, problem.system())
+        return ekf.scan(system, problem, keep)
+
+    (residuals, is_diffuse), status = over_records(series, run, params)
+    y = series.y
+    if scoring.burn_in:
+        is_kept = is_past(series, scoring.burn_in)[:, None]
+        y, blanks = jnp.where(is_kept, y, jnp.nan), Residuals(0, 1, 0, 0, 0)
+        pairs = zip(residuals, blanks, strict=True)
+        residuals = Residuals(
+            *(None if rows is None else jnp.where(is_kept, rows, blank) for rows, blank in pairs)
+        )
+    scored = ~jnp.isnan(y) if is_diffuse is None else ~jnp.isnan(y) & ~is_diffuse
+    return residuals, Coverage(y, scored, instruments_of(series), timeline_of(series), status)
 
 
-def status_of_data(problem: Problem, coverage: Coverage, burn_in: int) -> Status:
-    """All faults of a run whose residuals are to be tested."""
-    y, counts = problem.y[burn_in:], coverage.scored.sum(axis=0)
-    is_constant = (counts > 1) & (jnp.nanmin(y, axis=0) == jnp.nanmax(y, axis=0))
-    is_poor = (counts.max() < LEAST_COUNT) | is_constant.any()
-    return first_of(problem.status(), coverage.status, status_if(is_poor, StatusCode.TOO_LITTLE_DATA))
+def without_process_noise(system: System, given: System) -> System:
+    """The start is as uncertain as at the given values, or a fit would gain by widening it."""
+    system.noise_factors = jnp.array([0, 1], system.dtype)
+    system.initial_cov = given.initial_cov  # type: ignore[method-assign]
+    return system
+
+
+def status_of_data(series: Series, coverage: Coverage, scoring: Scoring) -> Status:
+    """All faults of a run whose residuals are to be scored."""
+    y, counts = coverage.y, coverage.scored.sum(axis=0)
+    is_constant = (counts >= scoring.fewest_to_vary) & (jnp.nanmin(y, axis=0) == jnp.nanmax(y, axis=0))
+    is_poor = (counts.max() < scoring.fewest_values) | is_constant.any()
+    return first_of(series.status(), coverage.status, status_if(is_poor, StatusCode.TOO_LITTLE_DATA))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base import linalg
 from . import moments, tails
-from .objectives import gram, linearize_terms, prediction_slopes
+from .directions import gram, linearize_terms
 from .scoring import Scoring
 from .sensitivity import Sensitivity
 
@@ -17,11 +17,11 @@ _LITTLE_SHARE, _LITTLE_LEVEL = 0.2, 1e-3
 
 
 def chi_square_tail(statistic: Any, degrees_of_freedom: Any) -> Array:
-    """P(χ² > statistic); 1 where there is nothing to test."""
+    """P(χ² > statistic); NaN where there is nothing to test."""
     half = jnp.maximum(degrees_of_freedom, 1).astype(statistic.dtype) / 2
     # A NaN would keep the series inside gammaincc from ending early.
     tail = jax.scipy.special.gammaincc(half, jnp.nan_to_num(statistic) / 2)
-    return jnp.where(jnp.isnan(statistic), jnp.nan, jnp.where(degrees_of_freedom > 0, tail, 1))
+    return jnp.where(jnp.isnan(statistic) | (degrees_of_freedom <= 0), jnp.nan, tail)
 
 
 class Evidence(NamedTuple):
@@ -36,9 +36,10 @@ class Evidence(NamedTuple):
 
 
 def gather_evidence(run: Sensitivity, scoring: Scoring) -> Evidence:
-    values, free = run.residuals.standardized, len(run.slopes.standardized)
-    whiteness = moments.Whiteness(run.coverage.scored, scoring, values.dtype, run.coverage.instruments)
-    along = jnp.concatenate([run.slopes.standardized, run.noise_slopes.standardized])
+    """The slopes are the shared parameters'."""
+    values, shared = run.residuals.standardized, run.slopes.standardized[run.directions.shared]
+    whiteness, free = moments.Whiteness(scoring, run.coverage), len(shared)
+    along = jnp.concatenate([shared, run.noise_slopes.standardized])
     terms, slopes = linearize_terms(whiteness, values, along)
     variances, charge = whiteness.variances(values), tails.charge(whiteness, values)
     return Evidence(terms, slopes[:free], slopes[free:], whiteness.size, variances, charge)
@@ -86,21 +87,23 @@ def scores(moments: Float[Array, " moments"], slopes: Float[Array, "k moments"])
     return linalg.matvec(slopes, moments) * jax.lax.rsqrt(jnp.maximum(jnp.sum(slopes**2, axis=1), 1))
 
 
-def explained_shares(run: Sensitivity) -> Float[Array, " free"]:
-    """For each parameter alone, the share of the residuals' squares that it can take out of the predictions.
-
-    It is positive where the value is too high.
-    """
-    values = run.residuals.standardized
-    along = prediction_slopes(run.residuals, run.slopes, run.coverage.scored)[0]
-    fitted = scores(values.ravel(), along.reshape(len(along), values.size))
-    return fitted * jnp.abs(fitted) / jnp.sum(values**2)
+def regression_scores(run: Sensitivity, values: Float[Array, "rows channels"]) -> Float[Array, " free"]:
+    """A N(0, 1) statistic for each parameter's effect on the predictions, positive where it is too high."""
+    along = run.prediction_slopes()[0]
+    largest = jnp.max(jnp.abs(along), axis=(1, 2), keepdims=True)
+    along = linalg.divide(along, largest, largest != 0)
+    products, squares = (
+        run.directions.total(jnp.sum(along * other, axis=2)) for other in (values[None], along)
+    )
+    return linalg.divide(products, linalg.safe_sqrt(squares), squares > 0)
 
 
 def remainder(
     vectors: Float[Array, "k moments"], slopes: Float[Array, "free moments"]
 ) -> tuple[Float[Array, "k moments"], Array]:
     """What no change of the free parameters can take out of each vector, and the rank of the slopes."""
+    if not len(slopes):
+        return vectors, jnp.int32(0)
     inner = gram(slopes)
     inverse = linalg.regular_inverse(inner)
     fitted = linalg.matmul(linalg.matmul(linalg.matmul(vectors, slopes.T), inverse), slopes)

@@ -15,6 +15,7 @@ from .moments import Rows, Whiteness
 
 # Of exp(−e²/2) for a standard normal e: its mean, and the variance that is left once e² is known.
 _PEAK_MEAN, _PEAK_VARIANCE = 1 / math.sqrt(2), 1 / math.sqrt(3) - 9 / 16
+_MOST_DOUBTED = 0.25
 
 
 def largest_usual_square(count: Any, xp: Any = jnp) -> Any:
@@ -28,8 +29,17 @@ def _excess(square: Array, limit: Any) -> Array:
     return beyond**2 / (beyond + 1)
 
 
+def _charge_for_doubt(whiteness: Whiteness, standardized: Rows) -> Float[Array, ""]:
+    """A filter that allows for outliers could pass any model by doubting most readings."""
+    counts, most = whiteness.counts, max(_MOST_DOUBTED, 2 * whiteness.outliers)
+    beyond = jnp.maximum((1 - most) * counts - whiteness.good_counts(standardized), 0)
+    return jnp.sum(_excess(beyond**2 / (most * jnp.maximum(counts, 1)), 2))
+
+
 def charge(whiteness: Whiteness, standardized: Rows) -> Float[Array, ""]:
     """On a χ² scale: for each residual that is too large, and each channel with too many near zero."""
+    if whiteness.outliers:
+        return _charge_for_doubt(whiteness, standardized)
     squares, counts = whiteness.relative_squares(standardized), whiteness.counts
     # A missing value's square is 0, so it adds nothing to this sum.
     peak = 1 + jnp.sum(jnp.expm1(-squares / 2), axis=0) / jnp.maximum(counts, 1)

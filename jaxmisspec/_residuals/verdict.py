@@ -3,13 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base import mixture, tables
 from .._data.labels import Labels
-from . import outliers
+from . import moments, outliers
+from .odd_records import RecordSums
+from .scoring import Scoring
 from .sensitivity import Sensitivity
 from .statistics import Test
 
@@ -17,6 +21,7 @@ from .statistics import Test
 _NOTABLE_SHARE, _MASKING_SHARE = 0.1, 0.25
 _MOST_ROUNDS = 4
 _FIRST_READINGS = 3
+_RECORDS_NAMED = 5
 
 
 def direction(score: Any) -> str:
@@ -29,22 +34,25 @@ class Findings(NamedTuple):
     test: Test
     noise_scores: Float[Any, " noises"]
     standardized: Float[Any, "rows channels"]  # NaN where not scored
+    of_records: RecordSums | None
     of_parameters: tuple[Float[Any, " parameters"], ...]
 
     @classmethod
     def of(
-        cls, test: Test, noise_scores: Array, run: Sensitivity, burn_in: int, *of_parameters: Array
+        cls, test: Test, noise_scores: Array, run: Sensitivity, scoring: Scoring, *of_parameters: Array
     ) -> "Findings":
-        values = jnp.where(run.coverage.scored, run.residuals.standardized, jnp.nan)
-        values = jnp.pad(values, ((burn_in, 0), (0, 0)), constant_values=jnp.nan)
-        return cls(test, noise_scores, values, of_parameters)
+        values = run.residuals.standardized
+        of_records = RecordSums.of(run, moments.trusted(values, values, scoring.outliers))
+        return cls(
+            test, noise_scores, jnp.where(run.coverage.scored, values, jnp.nan), of_records, of_parameters
+        )
 
     @property
     def outlier_share(self) -> float:
         return outliers.share_of_variance(self.standardized) if self.test.has_heavy_tails else 0.0
 
 
-class Verdict(NamedTuple):
+class Verdict(eqx.Module):
     """An outlier pulls the filter and the fit, so the other rows look wrong too. Only a run with it set aside
     can tell it from wrong dynamics. A plain call makes that run, with the code that it has compiled.
     """
@@ -52,10 +60,11 @@ class Verdict(NamedTuple):
     whole: Findings
     rest: Findings  # Without the hidden readings
     hidden: Bool[Any, "rows channels"]
+    allowed_share: float = eqx.field(static=True)  # Of outliers, by the filter
 
     @classmethod
-    def of(cls, findings: Findings) -> "Verdict":
-        return cls(findings, findings, jnp.zeros(findings.standardized.shape, bool))
+    def of(cls, findings: Findings, scoring: Scoring) -> "Verdict":
+        return cls(findings, findings, jnp.zeros(findings.standardized.shape, bool), scoring.outliers)
 
     def with_outliers_set_aside(
         self, again: Callable[[outliers.Flags, Findings], Findings | None], level: float
@@ -63,7 +72,7 @@ class Verdict(NamedTuple):
         """`again` runs with some readings hidden, given the last run. It gives None if it fails."""
         hidden, rest = np.zeros(self.hidden.shape, bool), self.whole
         for _ in range(_MOST_ROUNDS):
-            if not rest.test.has_heavy_tails:
+            if self.allowed_share or not rest.test.has_heavy_tails:
                 break
             more = hidden | outliers.first_of_each_run(np.asarray(rest.standardized))
             may_decide = rest.outlier_share >= _NOTABLE_SHARE or rest.test.p_of_dynamics < level
@@ -71,10 +80,14 @@ class Verdict(NamedTuple):
             if later is None:
                 break
             hidden, rest = more, later
-        return Verdict(self.whole, rest, jax.device_put(hidden)) if hidden.any() else self
+        return Verdict(self.whole, rest, jax.device_put(hidden), self.allowed_share) if hidden.any() else self
 
     @property
     def outliers(self) -> outliers.Flags:
+        if self.allowed_share:
+            return (
+                mixture.trust(np.asarray(self.whole.standardized, float) ** 2, self.allowed_share, np) < 0.5
+            )
         if self.hidden.ndim > 2:
             batch = (jax.tree.map(lambda leaf: leaf[i], self) for i in range(len(self.hidden)))  # noqa: B023
             return np.stack([one.outliers for one in batch])
@@ -85,6 +98,8 @@ class Verdict(NamedTuple):
     @property
     def is_masked(self) -> bool:
         """Whether outliers still hold so much of the variance that nothing else can be judged."""
+        if self.allowed_share:
+            return self.whole.test.has_heavy_tails
         return self.rest.outlier_share >= _MASKING_SHARE
 
     def faults_dynamics(self, level: float) -> bool:
@@ -98,6 +113,13 @@ class Verdict(NamedTuple):
         if not self.whole.test.has_heavy_tails:
             return None
         flags, standardized = self.outliers, np.asarray(self.whole.standardized)
+        if self.allowed_share:
+            doubted = flags.sum(axis=0) / np.maximum(np.sum(~np.isnan(standardized), axis=0), 1)
+            return (
+                f"The filter takes {doubted.max():.0%} of "
+                f"{labels.channels(len(doubted))[doubted.argmax()]} as "
+                "outliers, which is too many: that sensor is broken, or a noise level is far too low."
+            )
         if not flags.any():
             return "The residuals have heavier tails than Gaussian noise has, with no clear outliers."
         kind = "outliers" if self.whole.outlier_share >= _NOTABLE_SHARE else "heavy tails or outliers"
@@ -107,4 +129,26 @@ class Verdict(NamedTuple):
             text += " A wrong initial_mean, or too small an initial_cov, would explain the first."
         if outliers.has_run(flags, standardized):
             return f"{text} They come in a run, as they would after a jump in the state."
-        return f"{text} If they are bad readings, mark them with NaN."
+        return f"{text} If they are bad readings, mark them with NaN or pass method=EKF(outliers=0.01)."
+
+    def odd_records(self, labels: Any) -> list[Any]:
+        sums = self.whole.of_records
+        if sums is not None and sums.counts.ndim > 1:
+            raise ValueError("This result is a batch. Take one with jax.tree.map(lambda a: a[i], result).")
+        return [] if sums is None else [labels.names[record] for record in sums.odd()]
+
+    def remarks(self, labels: Any) -> list[str]:
+        """What to tell a user whatever the test says."""
+        remarks, odd = [], [repr(name) for name in self.odd_records(labels)]
+        if self.allowed_share and (count := self.outliers.sum()):
+            remarks.append(f"The filter set {count:,} reading(s) aside as outliers.")
+        if len(odd) == 1:
+            remarks.append(f"Record {odd[0]} does not fit the others.")
+        elif odd and 2 * len(odd) <= len(labels.names):
+            more = [f"{len(odd) - _RECORDS_NAMED} more"] * (len(odd) > _RECORDS_NAMED)
+            remarks.append(f"Records {tables.listing(odd[:_RECORDS_NAMED] + more)} do not fit the others.")
+        elif odd:
+            remarks.append(
+                f"The records differ from each other by more than chance, record {odd[0]} the most."
+            )
+        return remarks

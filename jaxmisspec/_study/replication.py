@@ -1,5 +1,6 @@
 """The compiled work: simulate, test the start, and correct it, for one chunk of replications."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -30,20 +31,24 @@ class Outcome(NamedTuple):
 
 def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The verdict of `detect`, without the derivatives that rank its suspects."""
-    residuals, coverage = collect(problem.system(), problem, scoring.burn_in, "standardized")
-    whiteness = objectives.Whiteness(scoring, coverage, problem.y.dtype)
-    has_failed = status_of_data(problem, coverage, scoring.burn_in).failed
+    scoring = dataclasses.replace(scoring, needs_lags=True, runs_free=False)
+    residuals, coverage = collect(problem, scoring, ("standardized",))
+    whiteness = objectives.Whiteness(scoring, coverage)
+    has_failed = status_of_data(problem, coverage, scoring).failed
     return jnp.where(has_failed, jnp.nan, whiteness.value(residuals) * whiteness.rows), whiteness.moments.size
 
 
 def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entries"]) -> Outcome:
-    key = keys_of(design.key_data, index)[0]
+    key, of_starts = keys_of(design.key_data, index)
     series = draw(design.model, design.layout, design.truth, design.steps, key, design.inputs)
     # What is left of a failed simulation must not pass for a series with gaps.
     is_hidden = series.status.failed | (False if design.missing is None else design.missing)
     y = jnp.where(is_hidden, jnp.nan, series.observations)
     problem = Problem(design.model, design.method, design.layout, start, y, series.inputs)
-    result = fit(problem, design.options, start, test_noise=False)
+    options = design.options
+    if options.starts > 1:
+        options = options._replace(key_data=jax.random.key_data(jax.random.fold_in(of_starts, 1)))
+    result = fit(problem, options, start, test_noise=False)
     status = first_of(series.status, result.status)
     structure = (jnp.where(status.failed, jnp.nan, result.statistic), result.degrees_of_freedom)
     detection = _test_start(problem, design.options.scoring)

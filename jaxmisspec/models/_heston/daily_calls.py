@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._model.function import ModelFunction
 from ..._model.model import EKF, StateSpaceModel
 from . import dynamics, surface
 from .parameters import BOUNDS, Heston, as_float, read
@@ -88,7 +89,7 @@ def _observation(p: _Prepared, x: Float[Array, "1"], spot: Any) -> Float[Array, 
     return jnp.reshape(spot, ()) * surface.evaluate(p.calls, x[0])
 
 
-class _Simulator(eqx.Module):
+class _Simulator(ModelFunction):
     noise_sd: Float[Array, "9"]
 
     def __call__(

@@ -1,0 +1,80 @@
+"""The error of a free run."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base import linalg
+from ..._base.status import Status
+from ..._data.pool import Series
+from ..directions import gram
+from ..scoring import Scoring, collect, status_of_data
+from ..sensitivity import Sensitivity
+from .base import Precision, Scalar, Surroundings
+from .likelihood import Likelihood
+
+# The errors' spectrum is read at neighbouring frequencies: few are noisy, and many blur a peak.
+_MOST_NEIGHBOURS, _WORTH_OF_A_NEIGHBOUR = 8, 25
+
+
+class Simulation(Likelihood):
+    """With no process noise the filter learns only the start, so its squared errors sum to the free run's.
+
+    `variance` is then the observation's noise alone, whose logarithm lets that noise be fitted too.
+    """
+
+    runs_free: ClassVar[bool] = True
+    takes_compact_slopes: ClassVar[bool] = False
+
+    @classmethod
+    def loss(cls, series: Series, scoring: Scoring) -> tuple[Scalar, Status]:
+        residuals, coverage = collect(series, scoring, cls.needs(scoring))
+        return cls(scoring, coverage).value(residuals), status_of_data(series, coverage, scoring)
+
+    def precision(self, run: Sensitivity, around: Surroundings) -> Precision:
+        information = self._with_prior(self.information(run), around)
+        inverse, values = linalg.regular_inverse(information), run.residuals.standardized
+        pulls, scored = self._pulls(values), self.coverage.scored
+        errors = jnp.concatenate([pulls, jnp.where(scored, 1 - values * pulls / 2, 0)], axis=1)
+        weights = jnp.tensordot(inverse, jnp.concatenate(run.prediction_slopes(), axis=2), 1) / self.rows
+        white = self._sandwich(inverse, self._shares(run), around)
+        coloured = _coloured_covariance(weights, errors)
+        is_wider = linalg.diagonal(white) > linalg.diagonal(coloured)
+        return Precision(
+            coloured + linalg.dense(jnp.where(is_wider, linalg.diagonal(white - coloured), 0)), information
+        )
+
+
+def _coloured_covariance(
+    weights: Float[Array, "free rows k"], errors: Float[Array, "rows k"]
+) -> Float[Array, "free free"]:
+    """Of Σ weights · errors, for errors of any smooth spectrum.
+
+    The fit has taken the errors' power out at the weights' own frequencies, so it is read beside them.
+    """
+    spectra, of_errors = jnp.fft.fft(weights, axis=1).conj(), jnp.fft.fft(errors, axis=0)
+    power = linalg.divide(jnp.abs(of_errors) ** 2, jnp.sum(errors**2, axis=0)[None], errors.any(axis=0)[None])
+    # How many independent errors the most coloured channel is worth.
+    worth = 2 * len(errors) ** 2 / jnp.maximum(jnp.sum(power**2, axis=0).max(), 1)
+    shifts = np.arange(1, _MOST_NEIGHBOURS + 1)  # A shift the other way gives the conjugates.
+    shares = jnp.maximum(
+        1 + jnp.clip(worth / _WORTH_OF_A_NEIGHBOUR, 2, _MOST_NEIGHBOURS) - shifts.astype(errors.dtype), 0
+    )
+    shares /= shares.sum()
+
+    def at(shift: Array) -> tuple[Array, Array]:
+        terms = jnp.sum(spectra * jnp.roll(of_errors, shift, axis=0)[None], axis=2)
+        real, imaginary = terms.real / len(errors), terms.imag / len(errors)
+        return gram(real) + gram(imaginary), jnp.sum((real**2 + imaginary**2) ** 2, axis=1)
+
+    covariances, fourths = jax.lax.map(at, shifts)
+    covariance = jnp.tensordot(shares, covariances, 1)
+    # Few independent errors, or weights with few frequencies, leave few degrees of freedom: widen as
+    # Student's t does.
+    variances = linalg.diagonal(covariance)
+    looseness = linalg.divide(jnp.tensordot(shares**2, fourths, 1), variances**2, variances > 0)
+    widening = (1 + 1.2 * looseness) * jnp.sqrt(1 + (jnp.sum(variances > 0).astype(worth.dtype) + 8) / worth)
+    return covariance * linalg.outer(widening, widening)

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.signal
+
+import jaxmisspec as jm
+from tests.reference import sampling_error
+from tests.systems import words
+
+LAG = jm.StateSpaceModel(
+    transition=lambda p, x, u: p["keep"] * x + p["gain"] * u,
+    observation=lambda p, x, u: x + p["offset"],
+    transition_cov=lambda p, x, u: p["q"],
+    observation_cov=lambda p, x, u: p["r"],
+    initial_mean=0.0,
+    initial_cov="diffuse",
+    bounds={"keep": (0, 1), "q": (0, None), "r": (0, None)},
+)
+TRUTH = {"keep": 0.9, "gain": 1.0, "offset": 0.0, "q": 0.04, "r": 0.01}
+GUESS = {**TRUTH, "keep": 0.7, "gain": 2.0, "q": 0.5}
+
+
+def series(seed, rows=600):
+    u, shocks, noise = np.random.default_rng(seed).normal(size=(3, rows))
+    return scipy.signal.lfilter([1], [1, -0.9], u + 0.2 * shocks) + 0.1 * noise, u
+
+
+def test_fit_is_least_squares_on_the_free_run_and_its_start():
+    y, u = series(0)
+
+    def errors(x):
+        keep, gain, offset, start = x
+        return y - offset - scipy.signal.lfilter([gain], [1, -keep], u) - start * keep ** np.arange(len(y))
+
+    best, fit = (
+        scipy.optimize.least_squares(errors, [0.8, 1, 0, 0]),
+        jm.correct(LAG, GUESS, y, u, objective="simulation"),
+    )
+    assert [fit.params[name] for name in ("keep", "gain", "offset")] == pytest.approx(best.x[:3], abs=1e-5)
+    assert fit.params["r"] == pytest.approx(np.mean(best.fun**2), rel=1e-4)
+    assert fit.status.ok and (fit.params["q"], fit.stderr["q"]) == (0.5, 0)
+    assert np.isnan(fit.p_value) and "not tested" in words(fit)
+    assert fit.log_likelihood == pytest.approx(-float(jm.loss(LAG, fit.params, y, u, objective="likelihood")))
+
+
+def test_intervals_allow_for_coloured_errors():
+    fits = [jm.correct(LAG, GUESS, *series(seed), objective="simulation") for seed in range(300)]
+    for name in ("keep", "gain", "offset"):
+        covered = np.mean([abs(fit.params[name] - TRUTH[name]) < 1.96 * fit.stderr[name] for fit in fits])
+        assert covered == pytest.approx(0.95, abs=3.5 * sampling_error(0.05, 300))
+
+
+def test_one_row_is_fitted_by_likelihood_and_said_to_be_untested():
+    x = np.linspace(0, 1, 12)
+    line = jm.StateSpaceModel(lambda p, s, u: s, lambda p, s, u: p["a"] + p["b"] * x + s, 0.0, 0.04, 0.0, 0.0)
+    y = 1 + 2 * x + 0.2 * np.random.default_rng(0).normal(size=12)
+    fit, design = jm.correct(line, {"a": 0.0, "b": 1.0}, y[None], objective="likelihood"), np.c_[x**0, x]
+    assert list(fit.params.values()) == pytest.approx(np.linalg.lstsq(design, y)[0], abs=1e-5)
+    assert list(fit.stderr.values()) == pytest.approx(0.2 * np.diag(np.linalg.inv(design.T @ design)) ** 0.5)
+    assert fit.status.ok and np.isnan(fit.p_value) and "not tested" in words(fit)
