@@ -179,11 +179,15 @@ def _verdicts(fit: "Correction") -> list[str | None]:
         verdicts.append("The moments led the fit astray, so it was made again by the likelihood alone.")
     if not is_consistent:
         return [*verdicts, f"{caveat} Structure test: {tables.p_text(fit.p_value)}."]
-    blame = None if fit._verdict.is_masked else _wrong_noise(fit) or _blame(fit)
+    if objectives.BY_NAME[fit.objective].runs_free:
+        verdicts.append(
+            "An observation noise that is free now measures the free run's error, not the sensor's."
+        )
+    elif not fit._verdict.is_masked:
+        verdicts.append(_wrong_noise(fit) or _blame(fit))
     structure = " ".join(filter(None, _structure(fit)))
     return [
         *verdicts,
-        blame,
         structure,
         *fit._verdict.remarks(fit.labels),
         _own_bias(fit),

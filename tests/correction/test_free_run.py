@@ -43,8 +43,12 @@ def test_fit_is_least_squares_on_the_free_run_and_its_start():
     assert fit.log_likelihood == pytest.approx(-float(jm.loss(LAG, fit.params, y, u, objective="likelihood")))
 
 
-def test_intervals_allow_for_coloured_errors():
-    fits = [jm.correct(LAG, GUESS, *series(seed), objective="simulation") for seed in range(300)]
+@pytest.mark.parametrize("is_gap", [np.arange(600) < 0, np.arange(600) >= 300, np.arange(600) % 3 > 0])
+def test_intervals_allow_for_coloured_errors(is_gap):
+    fits = [
+        jm.correct(LAG, GUESS, np.where(is_gap, np.nan, y), u, objective="simulation")
+        for y, u in map(series, range(300))
+    ]
     for name in ("keep", "gain", "offset"):
         covered = np.mean([abs(fit.params[name] - TRUTH[name]) < 1.96 * fit.stderr[name] for fit in fits])
         assert covered == pytest.approx(0.95, abs=3.5 * sampling_error(0.05, 300))

@@ -118,8 +118,8 @@ def test_predator_and_prey_reach_a_fit_that_the_likelihood_accepts():
 
 
 def test_fit_that_the_likelihood_contradicts_is_made_again(monkeypatch):
-    def misled(self, residuals, slopes):
-        local = honest(self, residuals, slopes)
+    def misled(self, run):
+        local, residuals, slopes = honest(self, run), run.residuals, run.slopes
         return local._replace(
             value=local.value + 0.5 * jnp.sum(residuals.standardized**2) * local.unit,
             gradient=local.gradient

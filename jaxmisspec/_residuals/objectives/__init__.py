@@ -36,7 +36,7 @@ def read_scoring(
             + (f" Or is y, with shape {shape}, transposed?" if channels > rows else "")
         )
     residual = checks.one_of("residual", residual, RESIDUALS)
-    outliers = getattr(method, "outliers", 0.0)
+    outliers = method.outliers
     return Scoring(
         objective, residual, count, lags is None, burn_in, outliers, kind.needs_lags, kind.runs_free
     )

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._base import linalg
 from ..._base.status import Status
@@ -41,33 +41,55 @@ class Simulation(Likelihood):
         errors = jnp.concatenate([pulls, jnp.where(scored, 1 - values * pulls / 2, 0)], axis=1)
         weights = jnp.tensordot(inverse, jnp.concatenate(run.prediction_slopes(), axis=2), 1) / self.rows
         white = self._sandwich(inverse, self._shares(run), around)
-        coloured = _coloured_covariance(weights, errors)
+        coloured = _coloured_covariance(*_without_gaps(weights, errors, scored), self.rows)
         is_wider = linalg.diagonal(white) > linalg.diagonal(coloured)
         return Precision(
             coloured + linalg.dense(jnp.where(is_wider, linalg.diagonal(white - coloured), 0)), information
         )
 
 
+def _without_gaps(
+    weights: Float[Array, "free rows k"], errors: Float[Array, "rows k"], scored: Bool[Array, "rows channels"]
+) -> tuple[Array, Array]:
+    """With the empty rows last, and each channel raised to the power that it would have in all the others."""
+    order, counts = jnp.argsort(~scored.any(axis=1), stable=True), scored.sum(axis=0).astype(errors.dtype)
+    factors = jnp.sqrt(scored.any(axis=1).sum().astype(errors.dtype) / jnp.maximum(counts, 1))
+    return weights[:, order], errors[order] * jnp.tile(factors, 2)[None]
+
+
 def _coloured_covariance(
-    weights: Float[Array, "free rows k"], errors: Float[Array, "rows k"]
+    weights: Float[Array, "free rows k"], errors: Float[Array, "rows k"], count: Scalar
 ) -> Float[Array, "free free"]:
-    """Of Σ weights · errors, for errors of any smooth spectrum.
+    """Of Σ weights · errors, for errors of any smooth spectrum in the first `count` rows.
 
     The fit has taken the errors' power out at the weights' own frequencies, so it is read beside them.
     """
     spectra, of_errors = jnp.fft.fft(weights, axis=1).conj(), jnp.fft.fft(errors, axis=0)
     power = linalg.divide(jnp.abs(of_errors) ** 2, jnp.sum(errors**2, axis=0)[None], errors.any(axis=0)[None])
     # How many independent errors the most coloured channel is worth.
-    worth = 2 * len(errors) ** 2 / jnp.maximum(jnp.sum(power**2, axis=0).max(), 1)
-    shifts = np.arange(1, _MOST_NEIGHBOURS + 1)  # A shift the other way gives the conjugates.
+    worth = 2 * len(errors) * count / jnp.maximum(jnp.sum(power**2, axis=0).max(), 1)
+    shifts = np.arange(1, _MOST_NEIGHBOURS + 1, dtype=np.int32)  # A shift the other way gives the conjugates.
     shares = jnp.maximum(
         1 + jnp.clip(worth / _WORTH_OF_A_NEIGHBOUR, 2, _MOST_NEIGHBOURS) - shifts.astype(errors.dtype), 0
     )
     shares /= shares.sum()
 
+    stride, scale = jnp.round(len(errors) / count).astype(jnp.int32), jax.lax.rsqrt(len(errors) * count)
+
+    # The errors' memory of one row is moved onto the weights, which flattens a peak at frequency zero.
+    memory = linalg.divide(
+        jnp.sum(errors[1:] * errors[:-1], axis=0), jnp.sum(errors**2, axis=0), errors.any(axis=0)
+    )
+    memory = jnp.clip(
+        memory + (1 + 4 * memory) / count, 0, jnp.maximum(1 - 2 / count, 0)
+    )  # A short run understates it.
+    turns = np.exp(-2j * np.pi * np.arange(len(errors)) / len(errors)).astype(spectra.dtype)
+    flattening = 1 - memory.astype(turns.dtype)[None] * turns[:, None]
+    spectra, of_errors = spectra / flattening[None], of_errors * flattening
+
     def at(shift: Array) -> tuple[Array, Array]:
-        terms = jnp.sum(spectra * jnp.roll(of_errors, shift, axis=0)[None], axis=2)
-        real, imaginary = terms.real / len(errors), terms.imag / len(errors)
+        terms = jnp.sum(spectra * jnp.roll(of_errors, shift * stride, axis=0)[None], axis=2)
+        real, imaginary = terms.real * scale, terms.imag * scale
         return gram(real) + gram(imaginary), jnp.sum((real**2 + imaginary**2) ** 2, axis=1)
 
     covariances, fourths = jax.lax.map(at, shifts)
@@ -76,5 +98,7 @@ def _coloured_covariance(
     # Student's t does.
     variances = linalg.diagonal(covariance)
     looseness = linalg.divide(jnp.tensordot(shares**2, fourths, 1), variances**2, variances > 0)
-    widening = (1 + 1.2 * looseness) * jnp.sqrt(1 + (jnp.sum(variances > 0).astype(worth.dtype) + 8) / worth)
+    widening = (1 + looseness * (1.2 + 20 / worth)) * jnp.sqrt(
+        1 + (jnp.sum(variances > 0).astype(worth.dtype) + 8) / worth
+    )
     return covariance * linalg.outer(widening, widening)
