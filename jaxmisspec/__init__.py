@@ -23,6 +23,7 @@ from ._simulation.simulate import Simulation, simulate
 from ._storage.saving import load_state, save_state
 from ._study.monte_carlo import monte_carlo
 from ._study.study import Study
+from ._validation.validate import Validation, validate
 
 __version__ = "0.1.0"
 
@@ -49,6 +50,7 @@ __all__ = [
     "Status",
     "StatusCode",
     "Study",
+    "Validation",
     "correct",
     "detect",
     "discretize",
@@ -67,4 +69,5 @@ __all__ = [
     "simulate",
     "smooth",
     "theory",
+    "validate",
 ]

@@ -14,7 +14,7 @@ FLOORS = [
     {"_data"},
     {"_simulation", "_filtering"},
     {"_residuals"},
-    {"_detection", "_monitoring", "_correction"},
+    {"_detection", "_monitoring", "_correction", "_validation"},
     {"_study", "theory", "models"},
     {"plot"},
     {"_cli"},

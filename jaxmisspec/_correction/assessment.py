@@ -8,10 +8,9 @@ from jaxtyping import Array, Float
 
 from .._base import arrow
 from .._base.status import StatusCode, first_of, status_if
-from .._filtering import ekf
 from .._residuals import statistics
 from .._residuals.objectives import Likelihood, Surroundings
-from .._residuals.scoring import status_of_data
+from .._residuals.scoring import status_of_data, status_of_precision
 from .._residuals.sensitivity import Sensitivity
 from .._residuals.verdict import Findings, Verdict
 from . import uncertainty
@@ -65,7 +64,7 @@ def assess(landscape: Landscape, found: Found, test_noise: bool) -> Correction:
         fault,
         status_if(has_vanished, StatusCode.NO_MINIMUM),
         minimum.status,
-        ekf.status_of_precision(run.coverage.y, run.residuals.variance),
+        status_of_precision(run.residuals, run.coverage, scoring),
         status_if(minimum.at_bound.any(), StatusCode.AT_BOUND),
         status_if(is_unidentified.any(), StatusCode.UNIDENTIFIED),
     )

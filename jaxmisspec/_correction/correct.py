@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from .._data.labels import Labels
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
+from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._residuals.outliers import Flags
@@ -40,7 +41,7 @@ def correct(
     prior_sd: Mapping[str, Any] | None = None,
     max_steps: int | None = None,
     burn_in: int = 0,
-    method: Any = None,
+    method: Filter | None = None,
     starts: int = 1,
     key: PRNGKeyArray | None = None,
 ) -> Correction:

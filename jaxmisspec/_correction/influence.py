@@ -13,6 +13,7 @@ from .._base import checks, tables
 from .._base.status import Status
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
+from .._kalman.interface import Filter
 from .._model.coordinates import Vector
 from .._model.model import StateSpaceModel
 from .._residuals.scoring import collect
@@ -86,7 +87,7 @@ def influence(
     y: Any,
     inputs: PyTree = None,
     *,
-    method: Any = None,
+    method: Filter | None = None,
     **options: Any,
 ) -> Influence:
     """Fit, and differentiate the estimates in the data. The arguments are those of `correct`."""

@@ -16,6 +16,7 @@ from .._base.status import Status, StatusCode
 from .._data.labels import optional_import
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
+from .._kalman.interface import Filter
 from .._model.coordinates import Coordinates
 from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled, is_plain_call
@@ -117,7 +118,7 @@ def profile(
     over: str | Iterable[str] | None = None,
     starts: int = 1,
     burn_in: int = 0,
-    method: Any = None,
+    method: Filter | None = None,
 ) -> Profile:
     """Fit by likelihood, then move each parameter either way until the likelihood rejects it.
 

@@ -97,7 +97,8 @@ def _structure(fit: "Correction") -> list[str | None]:
         rejection,
         tails,
         f"{without} residuals are not white at this fit. The model may lack a term, or more `starts` may "
-        "find a better fit. These values are a compromise, and their intervals are too narrow.",
+        "find a better fit. These values are a compromise, and their intervals are too narrow. `diagnose` "
+        "looks for the missing term.",
     ]
 
 

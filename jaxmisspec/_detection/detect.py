@@ -12,13 +12,13 @@ from .._base import checks
 from .._base.status import StatusCode, first_of, status_if
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
-from .._filtering import ekf
+from .._kalman.interface import Filter
 from .._model import parameters
-from .._model.model import EKF, StateSpaceModel
+from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._residuals import moments, objectives, statistics
 from .._residuals.outliers import Flags
-from .._residuals.scoring import Scoring, check_channels, status_of_data
+from .._residuals.scoring import Scoring, check_channels, status_of_data, status_of_precision
 from .._residuals.sensitivity import sensitivity
 from .._residuals.verdict import Findings, Verdict
 from .._xla.compiling import compiled, is_plain_call
@@ -38,7 +38,7 @@ def detect(
     residual: str = "interpolation",
     fitted: int = 0,
     burn_in: int = 0,
-    method: EKF | None = None,
+    method: Filter | None = None,
 ) -> Detection:
     """Test whether the filter's residuals are white, and rank the parameters that could be to blame.
 
@@ -105,7 +105,7 @@ def run_detection(
         status_of_data(problem, run.coverage, scoring),
         status_if(degrees == 0, StatusCode.TOO_LITTLE_DATA),
         status_if(~jnp.isfinite(statistic + scores.sum() + noise_scores.sum()), StatusCode.NOT_FINITE),
-        ekf.status_of_precision(run.coverage.y, run.residuals.variance),
+        status_of_precision(run.residuals, run.coverage, scoring),
     )
     p_value = statistics.chi_square_tail(jnp.where(status.failed, jnp.nan, statistic), degrees)
     values = moments.trusted(getattr(run.residuals, shown), standardized, scoring.outliers)

@@ -27,11 +27,11 @@ def _blame(findings: Findings, names: tuple[str, ...]) -> tuple[str, bool]:
     top, noise = np.abs(scores).max(initial=0), int(np.argmax(np.abs(noise_scores)))
     best = max(top, abs(noise_scores[noise]))
     if best < _NOTABLE_SCORE:
-        return "No single parameter explains it: the model may lack a term.", True
+        return "No single parameter explains it: the model may lack a term, which `diagnose` looks for.", True
     if not findings.test.is_explained_by(best):
         return (
             "No single value explains it, and this far from a fit the test cannot rank the suspects. Run "
-            "`correct`, which fits them together."
+            "`correct`, which fits them together, or `diagnose`, which looks for missing terms too."
         ), False
     # A large score is only a straight line's guess, so a rival needs to come within a share of it.
     is_close = scores**2 >= min(best**2 - _CLEAR_LEAD, _NEARLY_ALL * best**2)

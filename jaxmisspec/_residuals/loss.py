@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.status import Status, StatusCode, announce, first_of, status_if
 from .._data.pool import Series, read_series
-from .._model.model import EKF, StateSpaceModel
+from .._kalman.interface import Filter
+from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled, is_plain_call
 from . import objectives
 from .scoring import Scoring, check_channels
@@ -23,7 +24,7 @@ def loss(
     residual: str = "interpolation",
     lags: int | None = None,
     burn_in: int = 0,
-    method: EKF | None = None,
+    method: Filter | None = None,
 ) -> Float[Array, ""]:
     """The objective Ĵ at these parameters, or infinity if the filter fails.
 

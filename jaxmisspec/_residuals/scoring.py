@@ -14,6 +14,7 @@ from .._data.labels import Labels
 from .._data.pool import Series, is_past, over_records, timeline_of
 from .._data.problem import Problem
 from .._filtering import ekf
+from .._kalman.step import Step
 from .._model.system import System
 from .instruments import instruments_of
 
@@ -110,7 +111,7 @@ class Coverage(NamedTuple):
         return jnp.maximum(self.scored.any(axis=1).sum(), 1).astype(self.y.dtype)
 
 
-def _noise_variances(step: ekf.Step) -> Float[Array, " channels"]:
+def _noise_variances(step: Step) -> Float[Array, " channels"]:
     """Of each channel's noise, given the earlier channels'."""
     noise, observed = step.noise, step.observed
     if noise.ndim == 1:
@@ -128,7 +129,7 @@ def collect(
 ) -> tuple[Residuals, Coverage]:
     """Run the filter, at the given values or at `params`, and keep the named fields of `Residuals`."""
 
-    def keep(step: ekf.Step) -> tuple[Residuals, Any]:
+    def keep(step: Step) -> tuple[Residuals, Any]:
         fields = {name: getattr(step, name) for name in wanted if name != "variance"}
         if step.surprise.is_diffuse is not None:
             fields = {name: jnp.where(step.scored, value, 0) for name, value in fields.items()}
@@ -161,6 +162,11 @@ def without_process_noise(system: System, given: System) -> System:
     system.noise_factors = jnp.array([0, 1], system.dtype)
     system.initial_cov = given.initial_cov  # type: ignore[method-assign]
     return system
+
+
+def status_of_precision(residuals: Residuals, coverage: Coverage, scoring: Scoring) -> Status:
+    believed = ekf.believed(coverage.y, residuals.standardized, scoring.outliers)
+    return ekf.status_of_precision(believed, residuals.variance)
 
 
 def status_of_data(series: Series, coverage: Coverage, scoring: Scoring) -> Status:

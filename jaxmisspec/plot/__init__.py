@@ -3,8 +3,18 @@
 Each function draws on `axes` if it is given some, and returns the figure.
 """
 
+from ._checks import intervals, validation
 from ._fits import profile, study
 from ._residuals import autocorrelations, diagnostics
 from ._series import monitor, states
 
-__all__ = ["autocorrelations", "diagnostics", "monitor", "profile", "states", "study"]
+__all__ = [
+    "autocorrelations",
+    "diagnostics",
+    "intervals",
+    "monitor",
+    "profile",
+    "states",
+    "study",
+    "validation",
+]

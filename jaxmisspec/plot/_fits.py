@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._correction.profile import Profile
 from .._data.problem import Problem, read_problem
 from .._model import parameters
 from .._model.model import StateSpaceModel
@@ -14,6 +15,7 @@ from .._residuals.loss import loss
 from .._study.study import Study
 from . import _canvas
 from ._canvas import BLUE, GREY, PLAIN, RED
+from ._checks import intervals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,9 +54,9 @@ def _read_grids(problem: Problem, over: Any) -> list[tuple[int, Float[np.ndarray
 
 
 def profile(
-    model: StateSpaceModel,
-    params: PyTree,
-    y: Any,
+    model: StateSpaceModel | Profile,
+    params: PyTree = None,
+    y: Any = None,
     inputs: PyTree = None,
     *,
     over: str | Iterable[str] | Mapping[str, Any] | None = None,
@@ -65,7 +67,7 @@ def profile(
     """An objective along each parameter, with the others held as given. A cross marks where the filter fails.
 
     Args:
-        model: The model.
+        model: The model. The result of `jaxmisspec.profile` in its place is drawn as by `intervals`.
         params: The values to move from.
         y: Observations, as for `filter`.
         inputs: Inputs, as for `filter`.
@@ -76,6 +78,8 @@ def profile(
         **loss_options: `residual`, `lags`, `burn_in` and `method`, as for `loss`.
     """
     _canvas.pyplot()
+    if isinstance(model, Profile):
+        return intervals(model, parameters=over, axes=axes)
     problem, _ = read_problem(model, params, y, inputs, None)
     layout, grids = problem.layout, _read_grids(problem, over)
     if not grids:

@@ -1,3 +1,5 @@
+import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.optimize
@@ -7,6 +9,7 @@ import jaxmisspec as jm
 from tests.shared import nile
 from tests.systems import words
 
+matplotlib.use("agg")
 LEVEL = jm.models.local_level()
 
 
@@ -24,6 +27,9 @@ def test_nile_limits_are_where_statsmodels_profile_crosses():
         assert 2 * (best + rest.fun) == pytest.approx(3.8415, abs=2e-3)
     values, deviances = result.curves["level_var"]
     assert (np.diff(values) > 0).all() and min(deviances[[0, -1]]) > result.threshold
+    band = jm.plot.profile(result).axes[0].lines[-1]
+    assert band.get_xdata() == pytest.approx((252, 5985), rel=3e-3)
+    plt.close("all")
     assert "level_var crosses a bound: use `profile`" in words(result.fit)
 
 

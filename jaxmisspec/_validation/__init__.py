@@ -1,0 +1,1 @@
+"""Judges a model by what it predicts."""
