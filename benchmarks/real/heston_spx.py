@@ -131,8 +131,7 @@ def main():
         return result.params
 
     fit("whiteness", start, "whiteness")
-    # Whiteness has more than one minimum on these data.
-    fit("whiteness from the likelihood fit", fit("likelihood", start, "likelihood"), "whiteness")
+    fit("likelihood", start, "likelihood")
     began = time.perf_counter()
     calibration = least_squares(panel)
     seconds = time.perf_counter() - began

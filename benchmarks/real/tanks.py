@@ -10,7 +10,6 @@ import argparse
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 import jaxmisspec as jm
@@ -48,13 +47,11 @@ MODEL = jm.StateSpaceModel(
 
 
 def validation_rmse(params, level, pump):
-    """One step ahead, and in free simulation from a state filtered on the first rows."""
-    one_step = jm.filter(MODEL, params, level, pump).innovations[ROWS_TO_START:]
-    head, tail = slice(ROWS_TO_START), slice(ROWS_TO_START, None)
-    run = jm.forecast(
-        MODEL, params, level[head], pump[head], steps=len(level[tail]), future_inputs=pump[tail]
+    """One step ahead, and in a free run from a state filtered on the first rows."""
+    results = (
+        jm.validate(MODEL, params, level, pump, horizon=ahead, burn_in=ROWS_TO_START) for ahead in (1, None)
     )
-    return np.sqrt(np.mean(one_step**2)), np.sqrt(np.mean((run.observation_means[:, 0] - level[tail]) ** 2))
+    return [float(result.rmse[0]) for result in results]
 
 
 def main():
@@ -63,13 +60,13 @@ def main():
     table = pd.read_csv(parser.parse_args().path)
     jax.config.update("jax_enable_x64", True)
     candidates = {"as given": GUESS}
-    for objective in ("whiteness", "likelihood"):
+    for objective in ("whiteness", "likelihood", "simulation"):
         fit = jm.correct(MODEL, GUESS, table["yEst"], table["uEst"], objective=objective)
         print(fit, end="\n\n")
         candidates[objective] = fit.params
     for name, params in candidates.items():
         one_step, simulation = validation_rmse(params, table["yVal"].to_numpy(), table["uVal"].to_numpy())
-        print(f"Validation RMSE, {name}: {one_step:.3f} V one step ahead, {simulation:.2f} V in simulation")
+        print(f"Validation RMSE, {name}: {one_step:.3f} V one step ahead, {simulation:.3f} V in simulation")
     print("Published simulation RMSE:", PUBLISHED_RMSE)
 
 

@@ -6,11 +6,28 @@ python -m benchmarks.statistics.robustness [--replications 2000]
 import argparse
 
 import jax
+import numpy as np
 
 import jaxmisspec as jm
 from tests.shared.ar1 import SCENARIOS, scenario_series
 from tests.shared.rates import accuracy, fit_each, names_the_noise, rejection_rate
 from tests.shared.values import GUESS, TRUTH
+from tests.systems import words
+
+COLUMNS = [
+    "Data",
+    "Coverage of gamma, alpha",
+    "With the noise free",
+    "`detect` rejects the true values",
+    "It names outliers or tails",
+    "It blames something else",
+    "Structure test rejects",
+    "`correct` names the noise",
+]
+
+
+def says(results, *phrases):
+    return np.mean([any(phrase in words(result) for phrase in phrases) for result in results])
 
 
 def free_noise_model():
@@ -31,13 +48,7 @@ def main():
     count = parser.parse_args().replications
     jax.config.update("jax_enable_x64", True)
     model, freed = jm.models.ar1(), free_noise_model()
-    print(
-        "| Data | Coverage of gamma, alpha | With the noise free | `detect` rejects the true values | ",
-        end="",
-    )
-    print(
-        "Structure test rejects | `detect` names the noise | `correct` names the noise |\n" + "|---" * 7 + "|"
-    )
+    print("| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|")
     for scenario in SCENARIOS:
         batch = scenario_series(scenario, count)
         fits, verdicts = (
@@ -48,8 +59,9 @@ def main():
         coverages = [accuracy(results, {**TRUTH, "noise": 0.2})["coverage"] for results in (fits, mended)]
         rates = (
             rejection_rate(verdicts),
+            says(verdicts, "outliers"),
+            says(verdicts, "suspect", "_cov", "No single"),
             rejection_rate(fits),
-            names_the_noise(verdicts),
             names_the_noise(fits),
         )
         cells = [f"{c['gamma']:.0%}, {c['alpha']:.0%}" for c in coverages] + [f"{rate:.0%}" for rate in rates]

@@ -89,10 +89,14 @@ def _structure(fit: "Correction") -> list[str | None]:
         return [f"The structure test passes ({p_text}): the residuals now look white."]
     rejection, tails = f"The structure test rejects the model ({p_text}).", verdict.on_tails(fit.labels)
     if verdict.is_masked:
-        return [rejection, tails, "They bend the fit and hide all else, so do not rely on these values."]
+        return [
+            rejection,
+            tails,
+            "They bend the fit and hide all else, so do not rely on these values. Try `diagnose`.",
+        ]
     without = "Without them, the" if verdict.hidden.any() else "The"
     if not verdict.faults_dynamics(LEVEL):
-        return [rejection, tails, f"{without} residuals look white in all other ways."]
+        return [rejection, tails, f"{without} residuals show no other fault. `diagnose` looks further."]
     return [
         rejection,
         tails,
@@ -123,7 +127,7 @@ def _lopsided(fit: "Correction") -> str | None:
         (columns["lower"] <= bounds[0]) | (columns["upper"] >= bounds[1])
     )
     names = [name for name, flag in zip(fit.names, crosses, strict=True) if flag]
-    if not names:
+    if not names or objectives.BY_NAME[fit.objective].runs_free:
         return None
     return f"The interval of {tables.listing(names[:_MOST_NAMED])} crosses a bound: use `profile`."
 

@@ -130,7 +130,7 @@ class Detection(eqx.Module):
             ), None
         tails, without = verdict.on_tails(self.labels), "Without them, " if verdict.hidden.any() else ""
         if verdict.is_masked:
-            return f"{tails} They hide all else, so nothing more can be said.", None
+            return f"{tails} They hide all else, so this test can say no more. Try `diagnose`.", None
         if not verdict.faults_dynamics(level):
             return f"{tails} {(without + 'nothing else looks wrong.').capitalize()}", None
         blame, is_ranked = _blame(verdict.rest, self.names)

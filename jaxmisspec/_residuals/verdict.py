@@ -42,7 +42,11 @@ class Findings(NamedTuple):
         cls, test: Test, noise_scores: Array, run: Sensitivity, scoring: Scoring, *of_parameters: Array
     ) -> "Findings":
         values = run.residuals.standardized
-        of_records = RecordSums.of(run, moments.trusted(values, values, scoring.outliers))
+        of_records = (
+            None
+            if scoring.runs_free
+            else RecordSums.of(run, moments.trusted(values, values, scoring.outliers))
+        )
         return cls(
             test, noise_scores, jnp.where(run.coverage.scored, values, jnp.nan), of_records, of_parameters
         )

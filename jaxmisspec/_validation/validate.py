@@ -1,5 +1,6 @@
 """`validate`: how well does the model predict, some rows ahead or in a free run?"""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -135,7 +136,7 @@ def _mean(values: Array, is_scored: Bool[Array, "rows channels"]) -> Float[Array
 def _validate(series: Series, horizon: int | None, burn_in: int) -> Validation:
     y, is_judged = jnp.asarray(series.y), is_past(series, burn_in)[:, None]
     seen = series if horizon else series._replace(y=jnp.where(is_judged, jnp.nan, y))
-    (predictions, variances), status = over_records(seen, lambda *one: _predict(*one, horizon or 1))
+    (predictions, variances), status = over_records(seen, functools.partial(_predict, horizon=horizon or 1))
     is_scored = is_judged & ~jnp.isnan(y) & (variances != jnp.inf)
     residual, sds = series.model.residual or jnp.subtract, jnp.sqrt(variances)
     errors = jax.vmap(residual)(jnp.where(is_scored, y, predictions), predictions).reshape(y.shape)

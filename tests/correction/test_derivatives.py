@@ -1,7 +1,5 @@
 """Derivatives of the estimates in the data, and the influence of each row."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -9,32 +7,17 @@ from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
 from tests.reference import ar1_series
+from tests.shared.experiments import gaps_to_finite_differences
 from tests.shared.records import WITH_OFFSET, ar1_records, lengths
 from tests.shared.values import GUESS
 
 AR1 = jm.models.ar1()
-DRIVEN = dataclasses.replace(AR1, transition=lambda p, x, u: p["gamma"] * x + 0.3 * u)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", ["whiteness", "likelihood", "simulation"])
 def test_gradients_in_data_and_inputs_match_finite_differences(objective):
-    rng = np.random.default_rng(0)
-    u, along_y, along_u = rng.normal(size=(3, 150))
-    y = np.array(jm.simulate(DRIVEN, GUESS, 150, key=jax.random.key(0), inputs=u).observations[:, 0])
-    y[7] = np.nan
-
-    def gamma(y, u):
-        return jm.correct(DRIVEN, GUESS, y, u, objective=objective).params["gamma"]
-
-    of_y, of_u = jax.grad(gamma, (0, 1))(y, u)
-    step = 0.01
-    assert of_y @ along_y == pytest.approx(
-        (gamma(y + step * along_y, u) - gamma(y - step * along_y, u)) / (2 * step), rel=0.02
-    )
-    assert of_u @ along_u == pytest.approx(
-        (gamma(y, u + step * along_u) - gamma(y, u - step * along_u)) / (2 * step), rel=0.02
-    )
+    assert max(gaps_to_finite_differences(objective)) < 0.01
 
 
 @pytest.mark.slow

@@ -5,28 +5,14 @@ import scipy.signal
 
 import jaxmisspec as jm
 from tests.reference import sampling_error
+from tests.shared.experiments import LAG, LAG_TRUTH, lag_series
 from tests.systems import words
 
-LAG = jm.StateSpaceModel(
-    transition=lambda p, x, u: p["keep"] * x + p["gain"] * u,
-    observation=lambda p, x, u: x + p["offset"],
-    transition_cov=lambda p, x, u: p["q"],
-    observation_cov=lambda p, x, u: p["r"],
-    initial_mean=0.0,
-    initial_cov="diffuse",
-    bounds={"keep": (0, 1), "q": (0, None), "r": (0, None)},
-)
-TRUTH = {"keep": 0.9, "gain": 1.0, "offset": 0.0, "q": 0.04, "r": 0.01}
-GUESS = {**TRUTH, "keep": 0.7, "gain": 2.0, "q": 0.5}
-
-
-def series(seed, rows=600):
-    u, shocks, noise = np.random.default_rng(seed).normal(size=(3, rows))
-    return scipy.signal.lfilter([1], [1, -0.9], u + 0.2 * shocks) + 0.1 * noise, u
+GUESS = {**LAG_TRUTH, "keep": 0.7, "gain": 2.0, "q": 0.5}
 
 
 def test_fit_is_least_squares_on_the_free_run_and_its_start():
-    y, u = series(0)
+    y, u = lag_series(0)
 
     def errors(x):
         keep, gain, offset, start = x
@@ -47,10 +33,10 @@ def test_fit_is_least_squares_on_the_free_run_and_its_start():
 def test_intervals_allow_for_coloured_errors(is_gap):
     fits = [
         jm.correct(LAG, GUESS, np.where(is_gap, np.nan, y), u, objective="simulation")
-        for y, u in map(series, range(300))
+        for y, u in map(lag_series, range(300))
     ]
     for name in ("keep", "gain", "offset"):
-        covered = np.mean([abs(fit.params[name] - TRUTH[name]) < 1.96 * fit.stderr[name] for fit in fits])
+        covered = np.mean([abs(fit.params[name] - LAG_TRUTH[name]) < 1.96 * fit.stderr[name] for fit in fits])
         assert covered == pytest.approx(0.95, abs=3.5 * sampling_error(0.05, 300))
 
 

@@ -49,7 +49,7 @@ def test_outliers_are_named_and_the_dynamics_are_not_blamed(objective):
     y.iloc[[100, 250, 252]] += 60
     fit = jm.correct(LEVEL, LEVEL_TRUTH, y, objective=objective)
     assert fit.p_value < 1e-12 and np.flatnonzero(fit.outliers).tolist() == [100, 250, 252]
-    assert "outliers, at row 100 (2020-04-10" in words(fit) and "white in all other ways" in words(fit)
+    assert "outliers, at row 100 (2020-04-10" in words(fit) and "show no other fault" in words(fit)
     y.iloc[[100, 250, 252]] = np.nan
     clean = jm.correct(LEVEL, LEVEL_TRUTH, y, objective=objective)
     assert f"{clean.params['observation_var']:.5g}"[:4] in words(fit).partition("observation_var")[2]

@@ -1,19 +1,10 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmisspec as jm
+from tests.shared.experiments import SINE, TIMES, sine
 from tests.systems import words
-
-SINE = jm.StateSpaceModel(
-    lambda p, x, u: x, lambda p, x, u: jnp.sin(p["rate"] * u) + x, 0.0, 0.25, 0.0, 0.0, {"rate": (0.1, 1.5)}
-)
-TIMES = np.arange(120.0)
-
-
-def sine(seed):
-    return np.sin(1.1 * TIMES) + 0.5 * np.random.default_rng(seed).normal(size=120)
 
 
 def test_many_starts_find_a_frequency_and_report_the_other_minima():
