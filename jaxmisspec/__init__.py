@@ -13,6 +13,7 @@ from ._detection.detection import Detection
 from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
+from ._filtering.state import FilterState
 from ._kalman.extended import EKF
 from ._kalman.unscented import UKF
 from ._model.model import StateSpaceModel
@@ -35,6 +36,7 @@ __all__ = [
     "DataWarning",
     "Detection",
     "Episode",
+    "FilterState",
     "Filtered",
     "Forecast",
     "Influence",

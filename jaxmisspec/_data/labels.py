@@ -26,9 +26,12 @@ class Labels:
     columns: tuple[Any, ...] | None = None
     index: Any = None
     was_rounded: bool = False  # To float32, which the user has been warned of
+    states: tuple[str, ...] | None = dataclasses.field(
+        default=None, kw_only=True
+    )  # The model's `state_names`
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Labels) or self.columns != other.columns:
+        if not isinstance(other, Labels) or (self.columns, self.states) != (other.columns, other.states):
             return False
         if self.index is None or other.index is None:
             return self.index is other.index
@@ -41,6 +44,11 @@ class Labels:
         if self.columns is not None:
             return [str(column) for column in self.columns]
         return ["y"] if count == 1 else [f"y[{channel}]" for channel in range(count)]
+
+    def state_names(self, count: int) -> list[str]:
+        if self.states is not None:
+            return list(self.states)
+        return ["x"] if count == 1 else [f"x[{state}]" for state in range(count)]
 
     def row(self, position: int) -> str:
         return f"row {position}" + ("" if self.index is None else f" ({self.index[position]})")
@@ -58,7 +66,3 @@ class Labels:
 
 
 NO_LABELS = Labels()
-
-
-def state_names(count: int) -> list[str]:
-    return ["x"] if count == 1 else [f"x[{state}]" for state in range(count)]

@@ -62,6 +62,8 @@ def read_problem(
     y, labels = arrays.read_observations(y, inputs is not None)
     dtype = arrays.working_dtype(y, params)
     layout, values = parameters.flatten(model, params, dtype)
+    if model.state_names is not None:
+        labels = dataclasses.replace(labels, states=model.state_names)
     if is_plain_call():
         y = np.asarray(y, dtype).reshape(len(y), -1)
         parameters.check_values(layout, values)

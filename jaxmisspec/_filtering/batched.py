@@ -24,23 +24,28 @@ class _Arguments(NamedTuple):
     of_shortcut: dict[int, Any] | None
 
 
-def run(loop: ekf.Loop, has_fixed_gains: bool, alone: Callable[[], Any] | None = None) -> Any:
-    """What the loop keeps from each row. `alone` is a faster way to get that for one series."""
+def run(
+    loop: ekf.Loop, has_fixed_gains: bool, keeps_last: bool, alone: Callable[[], Any] | None = None
+) -> Any:
+    """The result of the loop's scan. `alone` is a faster way to get that for one series."""
     row = jax.tree.map(lambda rows: rows[0], loop.rows)
     step = tracing.lift(loop.advance, loop.first, row, np.ones(row.y.shape, bool))
     shortcut = None if alone is None else tracing.lift(alone)
+
+    def wanted(last: Any, kept: Any) -> tuple[Any, Any]:
+        return last if keeps_last else None, kept
 
     def in_full(scan: Any, is_complete: bool, arguments: _Arguments) -> Any:
         def advance(belief: Belief, row: ekf.Row) -> Any:
             observed = np.ones(row.y.shape, bool) if is_complete else ~jnp.isnan(row.y)
             return step.call(arguments.of_step, belief, row, observed)
 
-        return scan(advance, arguments.first, arguments.rows)[1]
+        return wanted(*scan(advance, arguments.first, arguments.rows))
 
     def one_series(arguments: _Arguments) -> Any:
         if shortcut is None:
             return in_full(jax.lax.scan, False, arguments)
-        return shortcut.call(arguments.of_shortcut)
+        return wanted(*shortcut.call(arguments.of_shortcut))
 
     def many_series(size: int, axes: _Arguments, arguments: _Arguments) -> Any:
         splits = size >= _FEWEST_SPLIT_SERIES and jax.default_backend() == "cpu"

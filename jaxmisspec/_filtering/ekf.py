@@ -35,19 +35,28 @@ class Loop(NamedTuple):
         return first_of(self.status_of_start, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
 
 
-def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any]) -> Loop:
+def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first: Any = None) -> Loop:
+    """`first` is the `posterior` of an earlier row, to go on from."""
+
     def advance(belief: Carried, row: Row, observed: Any = None) -> tuple[Carried, tuple[Any, Array]]:
         result = problem.method.step(system, belief, *row, observed)
         return result.posterior, (keep(result), result.is_sound)
 
+    if first is not None:
+        if system.states > linalg.MOST_FUSED_STATES:
+            fusion.decline()
+        is_first = None if first.unknown is None else jnp.zeros(len(problem.y), bool)
+        return Loop(advance, first, Row(problem.y, problem.inputs, is_first), system.status_of_noises())
     first, status = problem.method.start(system)
     is_first = None if first.unknown is None else jnp.arange(len(problem.y)) == 0
     return Loop(advance, factored.where_it_helps(first), Row(problem.y, problem.inputs, is_first), status)
 
 
-def scan_to_end(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Any, Status]:
+def scan_to_end(
+    system: System, problem: Problem, keep: Callable[[Step], Any], first: Any = None
+) -> tuple[Any, Any, Status]:
     """Filter every row: the last `posterior`, what `keep` takes from each step, stacked, and the status."""
-    loop = loop_of(system, problem, keep)
+    loop = loop_of(system, problem, keep, first)
     last, (kept, is_sound) = fusion.as_one_kernel(lambda: jax.lax.scan(loop.advance, loop.first, loop.rows))
     return last, kept, loop.status(is_sound)
 

@@ -1,5 +1,6 @@
 """`filter`: the states, residuals and likelihood of a series."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,28 +10,33 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, linalg, mixture, tables
 from .._base.status import Status, StatusCode, first_of, status_if
-from .._data.labels import NO_LABELS, Labels, state_names
+from .._data.labels import NO_LABELS, Labels
 from .._data.problem import Problem, deliver, read_problem
 from .._kalman.factored import Factored
 from .._kalman.interface import Filter
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
-from .._xla.compiling import compiled
+from .._xla.compiling import compiled, is_plain_call
 from . import ekf, passes
+from .state import OTHER_MODEL, FilterState, begin, check_type, is_of_model, moved_on
 
 
-def state_columns(means: Array, covs: Array, title: str = "state") -> dict[str, tuple[Any, list[str]]]:
+def state_columns(
+    means: Array, covs: Array, labels: Labels, title: str = "state"
+) -> dict[str, tuple[Any, list[str]]]:
     """The blocks of a frame that show a Gaussian's means and standard deviations."""
-    names = state_names(means.shape[-1])
+    names = labels.state_names(means.shape[-1])
     return {title: (means, names), f"{title}_sd": (jnp.sqrt(jnp.diagonal(covs, axis1=-2, axis2=-1)), names)}
 
 
-def state_summary(verb: str, which: str, means: Array, covs: Array, row: int, status: Status) -> str:
+def state_summary(
+    verb: str, which: str, means: Array, covs: Array, row: int, status: Status, labels: Labels
+) -> str:
     heading = f"{verb} {means.shape[-2]} rows."
     if status.code.ndim:
         return f"A batch of shape {status.code.shape}: {status}"
-    rows = zip(state_names(means.shape[-1]), means[row], jnp.sqrt(jnp.diag(covs[row])), strict=True)
+    rows = zip(labels.state_names(means.shape[-1]), means[row], jnp.sqrt(jnp.diag(covs[row])), strict=True)
     return (
         f"{heading}\n\n{tables.table([which, 'mean', 'sd'], rows)}\n\n{tables.paragraph(f'Status: {status}')}"
     )
@@ -51,6 +57,7 @@ class Filtered(eqx.Module):
         standardized: L⁻¹ v, where L is the Cholesky factor of S over the observed channels.
         log_likelihood: The log-likelihood of all rows after `burn_in`; -inf if the filter failed.
         status: Names the first bad row, if any.
+        state: Pass it as `state=` with the next rows, to go on from the last of these.
     """
 
     means: Float[Array, "rows states"]
@@ -61,6 +68,7 @@ class Filtered(eqx.Module):
     standardized: Float[Array, "rows channels"]
     log_likelihood: Float[Array, ""]
     status: Status
+    state: FilterState
     _prior: Belief | Factored
     _slopes: Float[Array, "rows channels states"]
     _noise: Float[Array, "rows channels"] | Float[Array, "rows channels channels"]
@@ -90,12 +98,28 @@ class Filtered(eqx.Module):
         checks.fits_in_memory("innovation_covs", size, self.means.dtype, "Use `standardized`, or fewer rows.")
         return _over_rows(observation_cov, self._prior, self._slopes, self._noise)
 
+    def nees(self, true_states: Any) -> Float[Array, " rows"]:
+        """The normalised estimation error squared, eᵀ P⁻¹ e, at each row.
+
+        Under a right model its mean is the number of states, less those known exactly or still diffuse, which
+        are left out. Give an angle on the same side of its seam as `means`.
+        """
+        truth = jnp.asarray(true_states, self.means.dtype)
+        if truth.shape == self.means.shape[:-1] and self.means.shape[-1] == 1:
+            truth = truth[..., None]
+        if truth.shape != self.means.shape:
+            raise ValueError(
+                f"true_states has shape {truth.shape}, but the states have {self.means.shape}. Give one row "
+                "for each row of y, and one column for each state."
+            )
+        return _nees(truth - self.means, self.covs)
+
     def to_frame(self) -> Any:
         """The states, their standard deviations and the residuals, as a pandas frame on the index of `y`."""
         channels = self.labels.channels(self.innovations.shape[-1])
         return self.labels.frame(
             {
-                **state_columns(self.means, self.covs),
+                **state_columns(self.means, self.covs, self.labels),
                 "innovation": (self.innovations, channels),
                 "interpolation": (self.interpolations, channels),
                 "standardized": (self.standardized, channels),
@@ -104,7 +128,7 @@ class Filtered(eqx.Module):
         )
 
     def __str__(self) -> str:
-        summary = state_summary("Filtered", "last state", self.means, self.covs, -1, self.status)
+        summary = state_summary("Filtered", "last state", self.means, self.covs, -1, self.status, self.labels)
         if self.log_likelihood.ndim:
             return summary
         count = (
@@ -113,6 +137,16 @@ class Filtered(eqx.Module):
             else ""
         )
         return f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}{count}"
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n),(n,n)->()")
+def _nees(error: Float[Array, " states"], cov: Float[Array, "states states"]) -> Float[Array, ""]:
+    is_known = ~jnp.isinf(linalg.diagonal(cov))
+    variances, errors = linalg.eliminate(
+        jnp.where(is_known[:, None] & is_known[None], cov, 0), error[:, None]
+    )
+    return jnp.sum(linalg.divide(errors[:, 0] ** 2, variances, ~(variances <= 0)))
 
 
 def _over_rows(function: Any, prior: Belief | Factored, *rest: Array) -> Array:
@@ -129,6 +163,7 @@ def filter(
     *,
     method: Filter | None = None,
     burn_in: int = 0,
+    state: FilterState | None = None,
 ) -> Filtered:
     """Estimate the state at each row from the rows up to it.
 
@@ -138,10 +173,17 @@ def filter(
         y: Observations of shape (N,) or (N, m). NaN is missing, channel by channel.
         inputs: Any pytree of arrays with N rows. The model's functions get one row as `u`.
         method: The filter. None takes the model's own.
-        burn_in: How many first rows to leave out of the log-likelihood.
+        burn_in: How many first rows of this call to leave out of the log-likelihood.
+        state: The `state` of an earlier result, to go on from its last row. The model and `method` must be
+            the same, while the parameters' values may change. One row of m channels has shape (1, m).
     """
     problem, labels = read_problem(model, params, y, inputs, method)
-    return deliver(_filter(problem, checks.burn_in(burn_in, len(problem.y))), labels)
+    if state is not None:
+        check_type(state)
+    result = _filter(problem, checks.burn_in(burn_in, len(problem.y)), state)
+    if state is not None and is_plain_call() and int(result.status) == StatusCode.BAD_INITIAL_COV:
+        raise ValueError(OTHER_MODEL)
+    return deliver(result, labels)
 
 
 def check_room_for_states(problem: Problem, states: int) -> None:
@@ -152,9 +194,10 @@ def check_room_for_states(problem: Problem, states: int) -> None:
 
 
 @compiled
-def _filter(problem: Problem, burn_in: int) -> Filtered:
+def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filtered:
     system = problem.system()
     check_room_for_states(problem, system.states)
+    is_foreign = state is not None and ~is_of_model(state, problem, system)
 
     def keep(step: Step) -> tuple[Any, ...]:
         residuals = (step.innovation, step.interpolation, step.standardized)
@@ -170,18 +213,19 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
             step.is_imprecise,
         )
 
-    (means, covs, prior, residuals, terms, slopes, noise, variances, is_imprecise), status = passes.scan(
-        system, problem, keep
-    )
+    last, kept, status = passes.scan_to_end(system, problem, keep, None if state is None else state._belief)
+    means, covs, prior, residuals, terms, slopes, noise, variances, is_imprecise = kept
     v, zeta, standardized = residuals
     status = first_of(
         problem.status(),
+        status_if(is_foreign, StatusCode.BAD_INITIAL_COV),
         status,
         ekf.status_of_precision(ekf.believed(problem.y, standardized, problem.method.outliers), variances),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )
     log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
+    state = begin(problem, system, last) if state is None else moved_on(state, last)
     return Filtered(
         means,
         covs,
@@ -191,6 +235,7 @@ def _filter(problem: Problem, burn_in: int) -> Filtered:
         standardized,
         log_likelihood,
         status,
+        state,
         prior,
         slopes,
         noise,

@@ -49,7 +49,7 @@ class Forecast(eqx.Module):
         channels = self.labels.channels(self.observation_means.shape[-1])
         return self.labels.frame(
             {
-                **state_columns(self.means, self.covs),
+                **state_columns(self.means, self.covs, self.labels),
                 "observation": (self.observation_means, channels),
                 "observation_sd": (self._observation_sds(), channels),
             }

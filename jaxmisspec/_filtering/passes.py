@@ -13,18 +13,27 @@ from . import batched, ekf, steady
 
 
 def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
+    return scan_to_end(system, problem, keep, keeps_last=False)[1:]
+
+
+def scan_to_end(
+    system: System,
+    problem: Problem,
+    keep: Callable[[ekf.Step], Any],
+    first: Any = None,
+    keeps_last: bool = True,
+) -> tuple[Any, Any, Status]:
     may_settle, may_be_batched = steady.pays(system, problem), is_under_transform()
     if not switch.is_tuned() or not (may_settle or may_be_batched):
-        return ekf.scan(system, problem, keep)
+        return ekf.scan_to_end(system, problem, keep, first)
     has_fixed_gains = steady.has_fixed_gains(system, problem)
     if not has_fixed_gains and not may_be_batched:
-        return ekf.scan(system, problem, keep)
-    loop = ekf.loop_of(system, problem, keep)
+        return ekf.scan_to_end(system, problem, keep, first)
+    loop = ekf.loop_of(system, problem, keep, first)
     settling = functools.partial(steady.scan, system, problem, keep, loop.first)
     if may_be_batched:
-        kept, is_sound = batched.run(
-            loop, has_fixed_gains, settling if may_settle and has_fixed_gains else None
-        )
+        alone = settling if may_settle and has_fixed_gains else None
+        last, (kept, is_sound) = batched.run(loop, has_fixed_gains, keeps_last, alone)
     else:
-        kept, is_sound = settling()
-    return kept, loop.status(is_sound)
+        last, (kept, is_sound) = settling()
+    return last, kept, loop.status(is_sound)

@@ -38,10 +38,10 @@ class Smoothed(eqx.Module):
 
     def to_frame(self) -> Any:
         """The states and their standard deviations, as a pandas frame on the index of `y`."""
-        return self.labels.frame(state_columns(self.means, self.covs))
+        return self.labels.frame(state_columns(self.means, self.covs, self.labels))
 
     def __str__(self) -> str:
-        return state_summary("Smoothed", "first state", self.means, self.covs, 0, self.status)
+        return state_summary("Smoothed", "first state", self.means, self.covs, 0, self.status, self.labels)
 
 
 def smooth(

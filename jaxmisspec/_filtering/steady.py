@@ -4,6 +4,7 @@ Rows go in blocks. A block reuses the gain if the covariance is at its fixed poi
 channels are observed. Its cost is then quadratic in the states, not cubic.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ class _Memory(NamedTuple):
 def pays(system: System, problem: Problem) -> bool:
     """Whether this path applies, given `has_fixed_gains`."""
     is_large = system.states > linalg.MOST_FUSED_STATES and system.channels <= 2 * system.states
-    return is_large and system.start != "diffuse" and len(problem.y) >= 4 * _BLOCK
+    return is_large and not system.is_diffuse.any() and len(problem.y) >= 4 * _BLOCK
 
 
 def has_fixed_gains(system: System, problem: Problem) -> bool:
@@ -111,25 +112,28 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree)
 
 def scan(
     system: System, problem: Problem, keep: Callable[[Step], Any], first: Belief
-) -> tuple[Any, Bool[Array, " rows"]]:
-    """What `keep` takes from each step, and whether each was sound."""
+) -> tuple[Belief, tuple[Any, Bool[Array, " rows"]]]:
+    """The last belief, what `keep` takes from each step, and whether each was sound."""
 
     def in_full(belief: Belief, row: tuple[Array, PyTree]) -> Step:
         return problem.method.step(system, belief, *row, None)
 
     def learn(belief: Belief, _: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(belief: Belief, row: Any) -> tuple[Belief, Any]:
-            step = in_full(belief, row)
-            return step.updated, (keep(step), step.is_sound)
+            step = in_full(belief, row[:2])
+            return jax.tree.map(functools.partial(jnp.where, row[2]), step.updated, belief), (
+                keep(step),
+                step.is_sound,
+            )
 
         last, kept = jax.lax.scan(advance, belief, block)
-        step = in_full(last, jax.tree.map(lambda rows: rows[-1], block))
+        step = in_full(last, jax.tree.map(lambda rows: rows[-1], block[:2]))
         return (last, _remember(system, belief, last, step)), kept
 
     def coast(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(mean: Array, row: Any) -> tuple[Array, Any]:
-            step = _reuse(system, memory, mean, *row)
-            return step.updated.mean, (keep(step), step.is_sound)
+            step = _reuse(system, memory, mean, *row[:2])
+            return jnp.where(row[2], step.updated.mean, mean), (keep(step), step.is_sound)
 
         mean, kept = jax.lax.scan(advance, belief.mean, block)
         return (belief._replace(mean=mean), memory), kept
@@ -146,6 +150,7 @@ def scan(
     shapes = jax.eval_shape(
         lambda: _remember(system, first, first, in_full(first, (problem.y[0], system.first_input)))
     )
-    blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs))
-    _, outputs = jax.lax.scan(take_block, (first, jax.tree.map(jnp.zeros_like, shapes)), blocks)
-    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)
+    is_real = jnp.arange(len(problem.y) + -len(problem.y) % _BLOCK) < len(problem.y)
+    blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs, is_real))
+    (last, _), outputs = jax.lax.scan(take_block, (first, jax.tree.map(jnp.zeros_like, shapes)), blocks)
+    return last, jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)

@@ -23,6 +23,22 @@ def transform(slope: Float[Array, "rows states"], unknown: Unknown) -> Float[Arr
     return _without_rounding(linalg.matmul(slope, unknown), linalg.matmul(jnp.abs(slope), jnp.abs(unknown)))
 
 
+def first_row(
+    slope: Float[Array, "states states"],
+    cov: Float[Array, "states states"],
+    is_diffuse: Bool[np.ndarray, " states"],
+) -> tuple[Unknown, Float[Array, "states states"]]:
+    """B and the finite covariance at the first row, given its prediction's slope and covariance."""
+    # The first row's state is the diffuse one, as in statsmodels, so the transition may be singular.
+    unknown = jnp.asarray(np.diag(is_diffuse), cov.dtype)
+    if is_diffuse.all():
+        return unknown, jnp.zeros_like(cov)
+    # Unless a diffuse x_0 drives a state that has a start of its own: that one then moves with it.
+    drives = jnp.any(np.outer(~is_diffuse, is_diffuse) & (slope != 0))
+    is_kept = drives | np.outer(~is_diffuse, ~is_diffuse)
+    return jnp.where(drives, jnp.where(is_diffuse[None], slope, 0), unknown), jnp.where(is_kept, cov, 0)
+
+
 def column_seen(unknown: Unknown, h: Float[Array, " states"]) -> Bool[Array, " states"]:
     """Marks the column that `observe` removes."""
     return np.arange(len(h)) == jnp.argmax(jnp.abs(transform(h[None], unknown)[0]))

@@ -57,7 +57,9 @@ class Filter(eqx.Module):
             fusion.decline()
         cov, status = system.initial_cov()
         doubts = doubt.blank(system.states, system.channels, cov.dtype) if self.outliers else None
-        return Belief(system.initial_mean, cov, cov if system.start == "diffuse" else None, doubts), status
+        return Belief(
+            system.initial_mean, cov, jnp.zeros_like(cov) if system.is_diffuse.any() else None, doubts
+        ), status
 
     def transition(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
         """The way to the next row, as the filter and the smoother both take it: a widening is more noise."""
@@ -72,7 +74,7 @@ class Filter(eqx.Module):
         self, system: Dynamics, belief: Carried, u: PyTree, is_first: Any
     ) -> tuple[Carried, Bool[Array, ""]]:
         """The belief one row on, and whether the noise's variances were valid."""
-        return propagate(belief, self.transition(system, belief, u), is_first)
+        return propagate(belief, self.transition(system, belief, u), is_first, system.is_diffuse)
 
     def update(
         self, system: Dynamics, predicted: Carried, y: Channels, u: PyTree, observed: Bool[Array, " channels"]
@@ -86,7 +88,7 @@ class Filter(eqx.Module):
     ) -> Step:
         """Predict with this row's input, then update with its observation."""
         transition = self.transition(system, belief, u)
-        predicted, is_valid = propagate(belief, transition, is_first)
+        predicted, is_valid = propagate(belief, transition, is_first, system.is_diffuse)
         step = self.update(system, predicted, y, u, ~jnp.isnan(y) if observed is None else observed)
         if self.outliers:
             doubts = doubt.revise(predicted.doubt, step, transition.slope, self.outliers)

@@ -1,10 +1,11 @@
 """What a filter needs of a model, and the linear form to which it brings the model's functions."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
 from .._base.linalg import Covariance
@@ -21,7 +22,7 @@ class Dynamics(Protocol):
     initial_mean: State
     states: int
     channels: int
-    start: Any
+    is_diffuse: Bool[np.ndarray, " states"]
     has_constraint: bool
     has_residual: bool
 

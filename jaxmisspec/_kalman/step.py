@@ -85,7 +85,9 @@ class Step(NamedTuple):
         return -0.5 * jnp.sum(jnp.where(self.observed, square + jnp.log(variance) + math.log(2 * math.pi), 0))
 
 
-def propagate(belief: Carried, transition: Linear, is_first: Any) -> tuple[Carried, Bool[Array, ""]]:
+def propagate(
+    belief: Carried, transition: Linear, is_first: Any, is_diffuse: Bool[np.ndarray, " states"]
+) -> tuple[Carried, Bool[Array, ""]]:
     """The prediction, and whether the noise's variances were valid."""
     mean, slope, noise = transition
     cov, unknown = linalg.congruence(slope, belief.cov) + linalg.dense(noise), belief.unknown
@@ -93,9 +95,9 @@ def propagate(belief: Carried, transition: Linear, is_first: Any) -> tuple[Carri
         # The margin keeps the matrix semidefinite through an update that removes most of it.
         cov *= (1 + _MARGIN * linalg.epsilon(cov) * np.eye(len(mean))).astype(cov.dtype)
     if unknown is not None:
-        # The first row's state is the diffuse one, as in statsmodels, so the transition may be singular.
-        unknown = jnp.where(is_first, jnp.eye(len(mean), dtype=mean.dtype), diffuse.transform(slope, unknown))
-        cov = jnp.where(is_first, 0, cov)
+        first_unknown, first_cov = diffuse.first_row(slope, cov, is_diffuse)
+        unknown = jnp.where(is_first, first_unknown, diffuse.transform(slope, unknown))
+        cov = jnp.where(is_first, first_cov, cov)
     if isinstance(belief, Factored):
         belief = belief._replace(root=linalg.matmul(slope, belief.root))
     fields: dict[str, Any] = {"mean": mean, "cov": linalg.symmetrize(cov), "unknown": unknown}

@@ -1,6 +1,6 @@
 """The description of a state space model, as the user gives it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +16,9 @@ from .._kalman.interface import Filter
 from .bounds import Bounds
 
 StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
+
+
+_STARTS = ("stationary", "diffuse")
 
 
 class NamedStart(str):
@@ -70,6 +73,45 @@ def _is_semidefinite(cov: np.ndarray) -> bool:
     return bool(np.abs(unit - unit.T).max() < slack and np.linalg.eigvalsh(unit)[0] > -slack)
 
 
+def is_start_by_state(start: Any) -> bool:
+    return isinstance(start, (list, tuple)) and any(isinstance(entry, str) for entry in start)
+
+
+def start_by_state(start: Any) -> tuple[Any, ...]:
+    """Each state's `NamedStart` or variance."""
+
+    def read(name: str, entry: Any) -> Any:
+        if isinstance(entry, str):
+            return NamedStart(checks.one_of(name, entry, _STARTS))
+        if callable(entry) or np.ndim(entry):
+            raise ValueError(
+                f'{name} must be "diffuse", "stationary" or one variance, not {entry!r}. To use parameters, '
+                "give a function of p that returns the whole list."
+            )
+        return _covariance(name, entry, "of p")
+
+    return tuple(read(f"initial_cov[{state}]", entry) for state, entry in enumerate(start))
+
+
+def _state_names(names: Any) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    if isinstance(names, Set) or not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"state_names must be a list of texts, in the order of the states, not {names!r}.")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"state_names repeats a name: {list(listed)}. Give each state its own.")
+    return tuple(map(str, listed))
+
+
+def check_state_count(model: "StateSpaceModel", start: Any, states: int) -> None:
+    for name, entries in (("state_names", model.state_names), ("initial_cov", start)):
+        if isinstance(entries, tuple) and len(entries) != states:
+            raise ValueError(
+                f"{name} has {len(entries)} entries, but initial_mean has {states}. Give one for each state."
+            )
+
+
 class StateSpaceModel(eqx.Module):
     """x_t = transition(p, x_{t-1}, u_t) + noise, and y_t = observation(p, x_t, u_t) + noise.
 
@@ -82,7 +124,8 @@ class StateSpaceModel(eqx.Module):
         transition_cov: A covariance, or a function `(p, x, u)` of the previous state that gives one.
         observation_cov: A covariance, or a function `(p, x, u)` that gives one.
         initial_mean: The mean of x_0, or a function of `p`. Its length sets n.
-        initial_cov: The covariance of x_0, a function of `p`, `"stationary"` or `"diffuse"`.
+        initial_cov: The covariance of x_0, a function of `p`, `"stationary"` or `"diffuse"`. Or a list
+            with one of those words or a variance for each state, such as `["diffuse", "stationary", 0.5]`.
         bounds: `{name: (lower, upper)}`, with None for no bound, or `{name: "covariance"}` for a matrix.
         frozen: Names of parameters that stay as given, unless `free=` names them.
         constraint: `(p, x)` to the nearest allowed state. It is applied after each update.
@@ -92,6 +135,7 @@ class StateSpaceModel(eqx.Module):
         simulator: `(p, key, steps, inputs)` to `(states, observations, inputs)`, an exact law that
             `simulate` uses in place of Gaussian noise.
         method: The filter to use when a call names none. The default is `EKF()`.
+        state_names: A name for each state, for summaries, frames and plots.
     """
 
     transition: StateFunction
@@ -107,6 +151,7 @@ class StateSpaceModel(eqx.Module):
     prepare: Callable[..., Any] | None
     simulator: Callable[..., Any] | None
     method: Filter
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -115,7 +160,7 @@ class StateSpaceModel(eqx.Module):
         transition_cov: ArrayLike | StateFunction,
         observation_cov: ArrayLike | StateFunction,
         initial_mean: ArrayLike | Callable[[PyTree], Any],
-        initial_cov: ArrayLike | Callable[[PyTree], Any] | str,
+        initial_cov: ArrayLike | Callable[[PyTree], Any] | str | Sequence[Any],
         bounds: Mapping[str, tuple[float | None, float | None] | str] | None = None,
         frozen: str | Iterable[str] = (),
         constraint: Callable[[PyTree, jax.Array], Any] | None = None,
@@ -123,14 +168,17 @@ class StateSpaceModel(eqx.Module):
         prepare: Callable[[PyTree], PyTree] | None = None,
         simulator: Callable[[PyTree, jax.Array, int, PyTree], tuple[Any, Any, Any]] | None = None,
         method: Filter | None = None,
+        state_names: str | Iterable[str] | None = None,
     ) -> None:
         self.transition = as_pytree_function("transition", transition, "(p, x, u)")
         self.observation = as_pytree_function("observation", observation, "(p, x, u)")
         self.transition_cov = _covariance("transition_cov", transition_cov, "(p, x, u)")
         self.observation_cov = _covariance("observation_cov", observation_cov, "(p, x, u)")
         self.initial_mean = _value_or_function("initial_mean", initial_mean, "of p")
-        if isinstance(initial_cov, str):
-            name = checks.one_of("initial_cov", initial_cov, ("stationary", "diffuse"))
+        if is_start_by_state(initial_cov):
+            self.initial_cov = start_by_state(initial_cov)
+        elif isinstance(initial_cov, str):
+            name = checks.one_of("initial_cov", initial_cov, _STARTS)
             self.initial_cov = NamedStart(name)
         else:
             self.initial_cov = _covariance("initial_cov", initial_cov, "of p")
@@ -141,6 +189,9 @@ class StateSpaceModel(eqx.Module):
         self.prepare = _optional_function("prepare", prepare, "of the parameters")
         self.simulator = _optional_function("simulator", simulator, "(p, key, steps, inputs)")
         self.method = checked_method(method, EKF())
+        self.state_names = _state_names(state_names)
+        if isinstance(self.initial_mean, np.ndarray) and self.initial_mean.ndim < 2:
+            check_state_count(self, self.initial_cov, self.initial_mean.size)
 
 
 def checked_method(method: Any, default: Filter) -> Any:

@@ -4,13 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
 from .._base.linalg import Covariance
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._kalman.linear import State, linearize
-from .model import NamedStart, StateSpaceModel
+from .model import StateSpaceModel, check_state_count, is_start_by_state, start_by_state
 
 
 class System:
@@ -26,7 +27,17 @@ class System:
         self.initial_mean = self._vector("initial_mean", self._call("initial_mean"))
         self.states = len(self.initial_mean)
         self.channels = jax.eval_shape(self.observation, self.initial_mean, self.first_input).shape[0]
-        self.start = model.initial_cov if isinstance(model.initial_cov, NamedStart) else None
+        self._start = self._call("initial_cov")
+        by_state = start_by_state(self._start) if is_start_by_state(self._start) else None
+        check_state_count(model, by_state, self.states)
+        if isinstance(self._start, str):
+            by_state = start_by_state([self._start]) * self.states
+        kinds = np.array(
+            [entry if isinstance(entry, str) else "" for entry in by_state or [""] * self.states]
+        )
+        self.is_diffuse, self.is_stationary = kinds == "diffuse", kinds == "stationary"
+        if by_state is not None:
+            self._start = [0.0 if isinstance(entry, str) else entry for entry in by_state]
         # Factors on the transition's and the observation's noise, to ask whether their level is wrong.
         self.noise_factors: Float[Array, " 2"] | None = None
 
@@ -56,8 +67,8 @@ class System:
             raise ValueError(f"The model's {name} gives shape {vector.shape}, but must give {wanted}.")
         return vector
 
-    def _covariance(self, name: str, size: int, *args: Any) -> Covariance:
-        cov = jnp.asarray(self._call(name, *args), self.dtype)
+    def _covariance(self, name: str, size: int, value: Any) -> Covariance:
+        cov = jnp.asarray(value, self.dtype)
         if cov.shape not in ((), (size,), (size, size)):
             raise ValueError(
                 f"The model's {name} has shape {cov.shape}. Give a scalar, a diagonal of shape ({size},) or "
@@ -72,11 +83,11 @@ class System:
         return self._vector("observation", self._call("observation", x, u))
 
     def transition_cov(self, x: State, u: PyTree) -> Covariance:
-        cov = self._covariance("transition_cov", self.states, x, u)
+        cov = self._covariance("transition_cov", self.states, self._call("transition_cov", x, u))
         return cov if self.noise_factors is None else cov * self.noise_factors[0]
 
     def observation_cov(self, x: State, u: PyTree) -> Covariance:
-        cov = self._covariance("observation_cov", self.channels, x, u)
+        cov = self._covariance("observation_cov", self.channels, self._call("observation_cov", x, u))
         return cov if self.noise_factors is None else cov * self.noise_factors[1]
 
     def constrain(self, x: State) -> State:
@@ -108,21 +119,28 @@ class System:
 
     def initial_cov(self) -> tuple[Float[Array, "states states"], Status]:
         """The finite part of the covariance of x_0, and whether all three covariances are valid there."""
+        cov = self._covariance("initial_cov", self.states, self._start)
+        status = first_of(self.status_of_noises(), _status_of_cov(cov, StatusCode.BAD_INITIAL_COV))
+        if not self.is_stationary.any():
+            return linalg.dense(cov), status
         x, u = self.initial_mean, self.first_input
-        transition_cov = self.transition_cov(x, u)
-        if self.start == "stationary":
-            cov, is_stable = _stationary_cov(linearize(self.transition, x, u)[1], transition_cov)
-            status = status_if(~is_stable, StatusCode.NOT_STATIONARY)
-        else:
-            cov = jnp.zeros_like(x) if self.start else self._covariance("initial_cov", self.states)
-            status = _status_of_cov(cov, StatusCode.BAD_INITIAL_COV)
+        slope, noise = linearize(self.transition, x, u)[1], linalg.dense(self.transition_cov(x, u))
+        # The stationary states are taken as a system of their own.
+        block = np.outer(self.is_stationary, self.is_stationary)
+        long_run, is_stable = _stationary_cov(jnp.where(block, slope, 0), jnp.where(block, noise, 0))
+        return jnp.where(block, long_run, linalg.dense(cov)), first_of(
+            status, status_if(~is_stable, StatusCode.NOT_STATIONARY)
+        )
+
+    def status_of_noises(self) -> Status:
+        """Whether both noises are covariances in the first row."""
+        x, u = self.initial_mean, self.first_input
         # A transition that fails here is the first row's failure, and no fault of the noise.
         predicted = jax.lax.stop_gradient(self.transition(x, u))
         observation_cov = self.observation_cov(jnp.where(jnp.isfinite(predicted), predicted, x), u)
-        return linalg.dense(cov), first_of(
-            _status_of_cov(transition_cov, StatusCode.BAD_TRANSITION_COV),
+        return first_of(
+            _status_of_cov(self.transition_cov(x, u), StatusCode.BAD_TRANSITION_COV),
             _status_of_cov(observation_cov, StatusCode.BAD_OBSERVATION_COV),
-            status,
         )
 
 

@@ -153,6 +153,8 @@ def run_block(
             gathered,
         )
         y = ekf.believed(y, given.standardized, share)
+        if share:
+            is_skipped |= has_data & jnp.any(mixture.trust(residuals**2, share) < 0.5)
         is_precise = ekf.status_of_precision(jnp.where(is_scored, y, 0)[None], given.variance[None]).ok
         return memory, Rows(verdict, is_skipped, given.is_sound, is_precise, of_bank)
 

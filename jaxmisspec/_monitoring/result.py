@@ -24,7 +24,8 @@ class Monitoring(eqx.Module):
         alarms: Whether each row raised an alarm.
         statistic: The evidence for a change at each row, in nats. It starts again after an alarm.
         threshold: The statistic that raises an alarm.
-        outliers: The rows that `skip_outliers` took as missing.
+        outliers: The rows that `skip_outliers` took as missing, or in which a filter with `outliers`
+            disbelieved a reading.
         state: Pass it in with the next rows.
         status: Names the first row of this batch at which the filter failed. Such rows are passed over.
         names: The free parameters.

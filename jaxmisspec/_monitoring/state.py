@@ -102,10 +102,13 @@ def describe(problem: Problem, free: Entries, **options: Any) -> dict[str, Any]:
         for path, leaf in jax.tree.leaves_with_path(problem.inputs)
     ]
     start = problem.model.initial_cov
+    kinds = str(start) if isinstance(start, str) else None
+    if isinstance(start, tuple):
+        kinds = ", ".join(entry if isinstance(entry, str) else "given" for entry in start)
     return {
         "another precision (float32 or float64)": problem.values.dtype.name,
         "another number of channels (one row of y has shape (1, m))": problem.y.shape[1],
-        "another model": (problem.layout.limits.tolist(), str(start) if isinstance(start, str) else None),
+        "another model": (problem.layout.limits.tolist(), kinds),
         "other params": (problem.layout.names, problem.values.tolist()),
         "another form of inputs": rows,
         "other `free` parameters": free,

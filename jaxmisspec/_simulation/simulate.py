@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._base import checks, linalg, tables
 from .._base.status import Status, StatusCode, first_of, status_of_rows
 from .._data import arrays
-from .._data.labels import NO_LABELS, state_names
+from .._data.labels import NO_LABELS, Labels
 from .._data.problem import deliver, status_of_values
 from .._model import parameters
 from .._model.model import StateSpaceModel
@@ -34,12 +34,13 @@ class Simulation(eqx.Module):
     observations: Float[Array, "rows channels"]
     inputs: PyTree
     status: Status
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
 
     def to_frame(self) -> Any:
         """The states and observations as a pandas frame."""
         return NO_LABELS.frame(
             {
-                "state": (self.states, state_names(self.states.shape[-1])),
+                "state": (self.states, self.labels.state_names(self.states.shape[-1])),
                 "observation": (self.observations, NO_LABELS.channels(self.observations.shape[-1])),
             }
         )
@@ -60,7 +61,9 @@ def simulate(
     if is_plain_call():
         parameters.check_values(layout, values)
     inputs = arrays.read_inputs(inputs, steps, dtype)
-    return deliver(_draw(model, layout, values, steps, checks.random_key(key), inputs))
+    return deliver(
+        _draw(model, layout, values, steps, checks.random_key(key), inputs), Labels(states=model.state_names)
+    )
 
 
 def draw(

@@ -77,7 +77,7 @@ def save_state(path: str | os.PathLike[str], state: Any) -> None:
 
     Args:
         path: The file. No suffix is added.
-        state: The `state` of a result of `monitor`.
+        state: The `state` of a result of `filter` or `monitor`.
     """
     path = _read_path(path)
     if type(state) not in _STATES:

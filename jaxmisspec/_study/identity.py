@@ -67,6 +67,8 @@ def _probe_model(design: Design, values: Float[Array, " entries"], inputs: PyTre
 
     rows = np.linspace(0, design.steps - 1, len(_OFFSETS)).astype(np.int32)
     outputs = jax.vmap(at)(_OFFSETS.astype(mean.dtype), rows)
+    if system.is_diffuse.any() and not isinstance(design.model.initial_cov, str):
+        outputs["diffuse states"] = jnp.asarray(system.is_diffuse, mean.dtype)
     return outputs | {"initial_mean": mean, "initial_cov": _of_covariance(cov)}
 
 

@@ -87,9 +87,14 @@ def autocorrelations(
 def _draw_residuals(ax: Any, detection: Detection, channel: int, limit: float) -> None:
     values = np.asarray(detection.residuals)[:, channel]
     ax.axhspan(-limit, limit, color=GREY, alpha=0.2, linewidth=0)
-    _canvas.line(
-        ax, _canvas.time_axis(ax, detection.labels.index, len(values)), values, color=BLUE, linewidth=0.7
+    times, is_outlier = (
+        _canvas.time_axis(ax, detection.labels.index, len(values)),
+        detection.outliers[:, channel],
     )
+    _canvas.line(ax, times, values, color=BLUE, linewidth=0.7)
+    if is_outlier.any():
+        ax.plot(times[is_outlier], values[is_outlier], "x", color="black", markersize=4, label="outlier")
+        ax.legend(loc="upper right", fontsize="small")
     ax.set_ylabel("standard deviations")
 
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.labels import state_names
 from .._filtering.filter import Filtered
 from .._filtering.forecast import Forecast
 from .._filtering.smoother import Smoothed
@@ -34,11 +33,13 @@ def states(
 ) -> "Figure":
     """Each state's mean with its band. Rows at which a diffuse start leaves it unknown are blank.
 
+    The rows in which `filter` took a reading for an outlier are marked.
+
     Args:
         result: The result of `filter`, `smooth` or `forecast`.
         truth: The true states, such as a simulation's, to draw over it.
         level: The share of the state's law that the band holds.
-        names: A name for each state.
+        names: A name for each state. None takes the model's `state_names`.
         states: Names or positions of the states to draw. None takes all.
         axes: One for each state. None makes a new figure.
     """
@@ -46,7 +47,9 @@ def states(
     _canvas.check_result("result", result, tuple(_VERBS), "filter, smooth or forecast")
     means, quantile = np.asarray(result.means), _canvas.normal_quantile(level)
     rows, count = means.shape
-    names = state_names(count) if names is None else [str(name) for name in np.atleast_1d(names)]
+    names = (
+        result.labels.state_names(count) if names is None else [str(name) for name in np.atleast_1d(names)]
+    )
     if len(names) != count:
         raise ValueError(f"names holds {len(names)} names, but there are {count} states. Give one for each.")
     if truth is not None:
@@ -59,6 +62,9 @@ def states(
     layout = ((9, 1.9), 1) if len(chosen) <= _MOST_STACKED else ((4, 1.9), None)
     figure, panels = _canvas.panels(axes, len(chosen), *layout, sharex=True)
     is_ahead = isinstance(result, Forecast) and result.labels.index is None
+    is_outlier: Any = np.zeros(rows, bool)
+    if isinstance(result, Filtered):
+        is_outlier = (np.asarray(result.outlier_probabilities) > 0.5).any(axis=1)
     for ax, state in zip(panels, chosen, strict=True):
         times = _canvas.time_axis(ax, result.labels.index, rows, first=int(is_ahead))
         mean, width = means[:, state], widths[:, state]
@@ -69,6 +75,8 @@ def states(
             _canvas.line(
                 ax, times, truth.reshape(rows, count)[:, state], color=RED, linewidth=0.8, label="true"
             )
+        if is_outlier.any():
+            ax.plot(times[is_outlier], mean[is_outlier], "x", color="black", markersize=4, label="outlier")
         ax.set_title(_canvas.short(names[state]), fontsize="medium", **PLAIN)
         if is_ahead:
             ax.set_xlabel("steps ahead")

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import checks, tables
 from .._base.linalg import matmul
 from .._base.status import Status, first_of
-from .._data.labels import NO_LABELS, state_names
+from .._data.labels import NO_LABELS, Labels
 from .._model.model import StateSpaceModel
 from .._residuals.scoring import RESIDUALS
 from .._xla.compiling import compiled
@@ -55,6 +55,7 @@ class ErrorMoments(eqx.Module):
     interpolation_autocovariances: Float[Array, "lags+1 channels channels"]
     is_linear: Bool[Array, ""]
     status: Status
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
 
     @property
     def rmse(self) -> Float[Array, "rows states"]:
@@ -71,7 +72,7 @@ class ErrorMoments(eqx.Module):
 
     def to_frame(self) -> Any:
         """The size of each state's error and the residuals' means at each row, as a pandas frame."""
-        states = state_names(self.error_means.shape[-1])
+        states = self.labels.state_names(self.error_means.shape[-1])
         channels = NO_LABELS.channels(self.innovation_means.shape[-1])
         return NO_LABELS.frame(
             {
@@ -89,7 +90,7 @@ class ErrorMoments(eqx.Module):
         bias, rmse, optimal, reported = (np.asarray(column[-1]) for column in self._state_columns().values())
         costs = [f"{a / b - 1:+.1%}" if b > 0 else "-" for a, b in zip(rmse, optimal, strict=True)]
         header = ["state", "bias", "RMSE", "with true params", "cost", "filter reports"]
-        rows = zip(state_names(len(bias)), bias, rmse, optimal, costs, reported, strict=True)
+        rows = zip(self.labels.state_names(len(bias)), bias, rmse, optimal, costs, reported, strict=True)
         parts = [f"The state error after {len(self.error_means):,} rows.", tables.table(header, rows)]
         return "\n\n".join(parts if self.is_linear else [*parts, tables.paragraph(LINEARIZED)])
 
@@ -123,6 +124,7 @@ def _moments(setting: Setting) -> ErrorMoments:
         interpolation_autocovariances=found.autocovariances[:, m:, m:],
         is_linear=found.is_linear,
         status=found.status,
+        labels=Labels(states=setting.model.state_names),
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import linalg, tables
 from .._base.linalg import matmul, matvec
 from .._base.status import Status
-from .._data.labels import NO_LABELS, state_names
+from .._data.labels import NO_LABELS, Labels
 from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled
 from ._exact import LINEARIZED
@@ -59,10 +59,11 @@ class FirstOrder(eqx.Module):
     interpolation_autocovariances: Float[Array, "lags+1 channels channels"]
     is_linear: Bool[Array, ""]
     status: Status
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
 
     def to_frame(self) -> Any:
         """The constant terms and the means that they lead to at each row, as a pandas frame."""
-        states, channels = state_names(self.E_x.shape[-1]), NO_LABELS.channels(self.E_y.shape[-1])
+        states, channels = self.labels.state_names(self.E_x.shape[-1]), NO_LABELS.channels(self.E_y.shape[-1])
         return NO_LABELS.frame(
             {
                 "E_x": (self.E_x, states),
@@ -138,7 +139,7 @@ def _first_order(setting: Setting) -> FirstOrder:
     terms = jax.vmap(_theorem)(given, change, gains)
     found = propagate(setting, expansion, _first_order_law, (expansion.true, given, gains, terms, path))
     E_x, F_x, W_x, E_y, F_y, W_y = terms
-    return FirstOrder(E_x, F_x, W_x, E_y, F_y, W_y, gains, *found)
+    return FirstOrder(E_x, F_x, W_x, E_y, F_y, W_y, gains, *found, Labels(states=setting.model.state_names))
 
 
 def first_order(

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmisspec as jm
-from tests.reference import TRUTH, ar1_series
+from tests.reference import ar1_series
+from tests.shared.values import TRUTH
 
 ROBUST, ROWS = jm.EKF(outliers=0.01), 400
 

@@ -1,0 +1,134 @@
+"""What `filter` keeps between calls, and the check that it goes on with the same model."""
+
+import hashlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._base import linalg
+from .._data.problem import Problem
+from .._kalman.doubt import Doubt, Turns
+from .._kalman.factored import Factored
+from .._kalman.step import state_cov
+from .._kalman.update import Belief
+from .._model.system import System
+from .._storage import saving
+
+# Saved states hold this number. Raise it when a field, a setting or the probe changes.
+VERSION = 1
+
+_REMEDY = "Pass the same as when it was made, or start again with state=None."
+OTHER_MODEL = f"state was made with another model: its functions or noises differ. {_REMEDY}"
+
+
+class FilterState(eqx.Module):
+    """All that `filter` needs to go on after a row. Its size is fixed, so it can be the carry of a scan.
+
+    Save it with `save_state`, and load it with `load_state`.
+
+    Attributes:
+        version: The version of this format.
+    """
+
+    version: int = eqx.field(static=True)
+    _settings: tuple[str, ...] = eqx.field(static=True)
+    _belief: Belief | Factored
+    # Functions have no identity that outlives a process. So a model is known by some of its values, at the
+    # parameters and the input of its first row.
+    _values: Float[Any, " entries"]
+    _first_input: list[Any]
+    _probe: Float[Any, " size"]
+
+    @property
+    def mean(self) -> Float[Array, " states"]:
+        """The state's mean after the last row."""
+        return self._belief.mean
+
+    @property
+    def cov(self) -> Float[Array, "states states"]:
+        """Its covariance."""
+        function: Any = state_cov
+        for _ in self.mean.shape[:-1]:
+            function = jax.vmap(function)
+        return linalg.symmetrize(function(self._belief))
+
+    def __str__(self) -> str:
+        return f"The state of a filter, with {self.mean.shape[-1]} state(s) (format {self.version})."
+
+
+saving.register(
+    "filter", FilterState, {"belief": Belief, "factored": Factored, "doubt": Doubt, "turns": Turns}
+)
+
+
+def _settings(problem: Problem, system: System) -> dict[str, str]:
+    """What must stay the same from call to call, by the words for it in an error message."""
+    inputs = jax.tree.leaves_with_path(problem.inputs)
+    settings = {
+        "another precision (float32 or float64)": problem.values.dtype.name,
+        "another model: its number of states or channels differs": (system.states, system.channels),
+        "another model: its diffuse states differ": system.is_diffuse.tolist(),
+        "another model: its parameters have other names": problem.layout.names,
+        "another form of inputs": [(jax.tree_util.keystr(path), rows.shape[1:]) for path, rows in inputs],
+        "another `method`": problem.method.description,
+    }
+    return {words: hashlib.sha256(repr(value).encode()).hexdigest()[:16] for words, value in settings.items()}
+
+
+def _probe(system: System) -> list[Float[Array, " size"]]:
+    def weights(size: int) -> Any:
+        return (0.5 + np.sqrt(np.arange(2, size + 2)) % 0.7).astype(system.dtype)
+
+    # Away from the initial mean, which is often zero, where many functions agree.
+    mean, u = system.initial_mean, system.first_input
+    x = system.constrain(mean + weights(len(mean)) * jnp.where(mean == 0, 0.3, 0.03 * mean))
+    values = [system.transition(x, u), system.observation(x, u)]
+    for noise in (system.transition_cov(x, u), system.observation_cov(x, u)):
+        values.append(
+            noise * weights(len(noise)) if noise.ndim == 1 else linalg.matvec(noise, weights(len(noise)))
+        )
+    return [jnp.where(jnp.isfinite(value), value, 0) for value in jax.lax.stop_gradient(values)]
+
+
+def begin(problem: Problem, system: System, belief: Belief | Factored) -> FilterState:
+    first_input = [rows[:1] for rows in jax.tree.leaves(problem.inputs)]
+    values, first_input = jax.lax.stop_gradient((problem.values, first_input))
+    settings = tuple(_settings(problem, system).values())
+    return FilterState(VERSION, settings, belief, values, first_input, jnp.concatenate(_probe(system)))
+
+
+def moved_on(state: FilterState, belief: Belief | Factored) -> FilterState:
+    return FilterState(VERSION, state._settings, belief, state._values, state._first_input, state._probe)
+
+
+def check_type(state: Any) -> None:
+    if not isinstance(state, FilterState):
+        raise TypeError(
+            f"state must be the `.state` of an earlier result of filter, not {type(state).__name__}."
+        )
+    if state.version != VERSION:
+        raise ValueError(
+            f"state has format version {state.version}, but this jaxmisspec reads version {VERSION}. "
+            "Upgrade it, or start again with state=None."
+        )
+
+
+def is_of_model(state: FilterState, problem: Problem, system: System) -> Bool[Array, ""]:
+    """Whether the model gives the values that it gave. A difference that needs no values is raised."""
+    for saved, (words, now) in zip(state._settings, _settings(problem, system).items(), strict=True):
+        if saved != now:
+            raise ValueError(f"state was made with {words}. {_REMEDY}")
+    if state.mean.ndim != 1:
+        raise ValueError(
+            "state is a batch. Use jax.vmap, or take one with jax.tree.map(lambda a: a[i], state)."
+        )
+    first_input = jax.tree.unflatten(jax.tree.structure(problem.inputs), state._first_input)
+    parts = _probe(System(problem.model, problem.layout.tree(state._values), first_input, system.dtype))
+    # Another machine rounds differently, and a value that cancels keeps the rounding of its neighbours.
+    epsilon = linalg.epsilon(state._probe)
+    slacks = [epsilon**0.5 * jnp.abs(part) + 64 * epsilon * jnp.max(jnp.abs(part)) for part in parts]
+    return jnp.all(jnp.abs(jnp.concatenate(parts) - state._probe) <= jnp.concatenate(slacks))
