@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._base.columns import is_columns
 from .._base.status import DataWarning, warn
-from . import frames
+from . import frames, named
 from .labels import NO_LABELS, Labels
 
 
@@ -26,7 +27,7 @@ def _numbers(name: str, value: Any) -> tuple[Any, Labels]:
     if isinstance(value, jax.Array):
         array: Any = value
     elif frames.is_frame(value):
-        return frames.read_frame(name, value)
+        return frames.read_frame(name, value)[:2]
     elif _is_traced(value):
         array = jnp.asarray(value)
     else:
@@ -91,17 +92,25 @@ def is_column(value: Any) -> bool:
 def read_inputs(
     inputs: PyTree, rows: int, dtype: np.dtype, labels: Labels = NO_LABELS, argument: str = "inputs"
 ) -> PyTree:
-    """Inputs as a pytree of arrays with `rows` rows. Integers stay integers, to serve as indices."""
+    """Inputs as a pytree of arrays with `rows` rows. Integers stay integers, to serve as indices.
+
+    A frame becomes `Columns`.
+    """
 
     def read(path: tuple[Any, ...], leaf: Any) -> Any:
         name = argument + jax.tree_util.keystr(path)
-        array, own = _numbers(name, leaf)
+        if frames.is_frame(leaf):
+            values, own, kinds = frames.read_frame(name, leaf)
+            array: Any = values
+            leaf = named.of_frame(values, own.columns, kinds)
+        else:
+            array, own = _numbers(name, leaf.values if is_columns(leaf) else leaf)
         if array.shape[:1] != (rows,):
             raise ValueError(
                 f"{name} has shape {array.shape}, but needs a length of {rows}: one row for each step. Put a "
                 "constant in the model or in params."
             )
-        if not (own.index is None or labels.index is None or own.index.equals(labels.index)):
+        if not frames.is_same_index(own.index, labels.index):
             raise ValueError(f"{name} has another index than y. Align them with .reindex(y.index).")
         if array.dtype.kind in "biu":
             return array
@@ -110,9 +119,9 @@ def read_inputs(
             raise ValueError(
                 f"{name} is missing (NaN) or infinite at {labels.row(row)}. Only y may have gaps: fill it in."
             )
-        return array.astype(dtype)
+        return named.with_header(array.astype(dtype), leaf)
 
-    return jax.tree.map_with_path(read, inputs, is_leaf=is_column)
+    return jax.tree.map_with_path(read, inputs, is_leaf=lambda node: is_column(node) or is_columns(node))
 
 
 def working_dtype(y: Any, params: PyTree) -> np.dtype:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._base.columns import BOOLEAN, INTEGER, REAL
 from .._base.status import DataWarning, warn
 from .labels import Labels
 
@@ -24,8 +25,16 @@ def is_missing(value: Any) -> bool:
     return value is None or value is np.ma.masked or value is getattr(sys.modules.get("pandas"), "NA", None)
 
 
-def read_frame(name: str, frame: Any) -> tuple[Float[np.ndarray, "rows *columns"], Labels]:
-    """The numbers of a Series or DataFrame, with NaN for what is missing."""
+def _kind(column: Any) -> str:
+    if _is_from("pandas", column):
+        inferred = sys.modules["pandas"].api.types.infer_dtype(column)
+        return {"integer": INTEGER, "boolean": BOOLEAN}.get(inferred, REAL)
+    is_boolean = column.dtype == sys.modules["polars"].Boolean
+    return INTEGER if column.dtype.is_integer() else BOOLEAN if is_boolean else REAL
+
+
+def read_frame(name: str, frame: Any) -> tuple[Float[np.ndarray, "rows *columns"], Labels, tuple[str, ...]]:
+    """The numbers of a Series or DataFrame, with NaN for what is missing, and the kind of each column."""
     is_pandas = _is_from("pandas", frame)
     is_series = not hasattr(frame, "columns")
     if is_series:
@@ -42,7 +51,8 @@ def read_frame(name: str, frame: Any) -> tuple[Float[np.ndarray, "rows *columns"
             )
     table = np.stack(columns, axis=1) if columns else np.empty((len(frame), 0))
     names = None if is_series and frame.name in (None, "") else tuple(column.name for column in series)
-    return table[:, 0] if is_series else table, Labels(names, frame.index if is_pandas else None)
+    labels = Labels(names, frame.index if is_pandas else None)
+    return table[:, 0] if is_series else table, labels, tuple(map(_kind, series))
 
 
 def _pandas_column(column: Any) -> Any:
@@ -51,7 +61,8 @@ def _pandas_column(column: Any) -> Any:
         kind = pandas.api.types.infer_dtype(column, skipna=True)
         is_numeric = kind in ("empty", "floating", "integer", "mixed-integer-float", "decimal", "boolean")
     else:
-        is_numeric = pandas.api.types.is_numeric_dtype(column) and column.dtype.kind != "c"
+        kind = column.dtype.kind
+        is_numeric = kind == "b" or (pandas.api.types.is_numeric_dtype(column) and kind != "c")
     if not is_numeric:
         return np.full(len(column), np.nan) if column.isna().all() else None
     return column.to_numpy(np.float32 if column.dtype == np.float32 else np.float64, na_value=np.nan)
@@ -126,6 +137,29 @@ def continue_index(index: Any, steps: int) -> Any:
         return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
     if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or _infer_frequency(index)):
         return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    if index.dtype.kind in "iuf" and len(index) > 1 and np.allclose(np.diff(index), index[1] - index[0]):
-        return pandas.Index(index[-1] + (index[1] - index[0]) * np.arange(1, steps + 1), name=index.name)
+    if index.dtype.kind in "iuf" and len(index) > 1 and not index.hasnans:
+        step = index[1] - index[0]
+        if np.allclose(np.diff(index), step, atol=_rounding(index)):
+            return pandas.Index(index[-1] + step * np.arange(1, steps + 1), name=index.name)
     return None
+
+
+def _rounding(index: Any) -> float:
+    """How far rounding may have moved a label: a share of the labels' size, and far less than any step."""
+    if index.dtype.kind != "f":
+        return 0.0
+    values = index.to_numpy(float, na_value=np.nan)
+    share = 1e-9 if index.dtype.itemsize == 8 else 1e-6  # Room for a running sum of steps
+    steps = np.diff(np.unique(values))
+    return float(min(share * np.abs(values).max(initial=0), steps.min(initial=np.inf) / 100))
+
+
+def is_same_index(first: Any, second: Any) -> bool:
+    """Whether two indexes are equal, up to the rounding of floats. No index matches any."""
+    if first is None or second is None or first.equals(second):
+        return True
+    if len(first) != len(second) or not all(index.dtype.kind in "iuf" for index in (first, second)):
+        return False
+    slack = max(_rounding(first), _rounding(second))
+    gaps = first.to_numpy(float, na_value=np.nan) - second.to_numpy(float, na_value=np.nan)
+    return slack > 0 and bool(np.all(np.abs(gaps) <= slack))

@@ -1,5 +1,6 @@
 """`Records`: several series of one model."""
 
+import collections
 import contextlib
 import dataclasses
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -13,7 +14,7 @@ from jaxtyping import Float, PyTree
 
 from .._base import checks
 from .._base.status import Status
-from . import arrays, frames
+from . import arrays, frames, named
 from .labels import Labels
 
 
@@ -124,7 +125,7 @@ class Records(eqx.Module):
                 read.append(_read_record(y, u))
                 _check_like_first(read[-1], read[0], names[0])
         series, rows_of_inputs, labels = zip(*read, strict=True)
-        self.y, self.inputs = _end_to_end(*series), jax.tree.map(_end_to_end, *rows_of_inputs)
+        self.y, self.inputs = _end_to_end(*series), named.joined(_end_to_end, rows_of_inputs)
         self.own = (own,) if isinstance(own, str) else tuple(own)
         was_rounded, lengths = any(one.was_rounded for one in labels), tuple(map(len, series))
         self.labels = RecordLabels(labels[0].columns, None, was_rounded, names, lengths, labels, is_dict)
@@ -139,7 +140,7 @@ class Records(eqx.Module):
             frame: The table, with each record's rows in order of time.
             by: The column that tells the records apart, or a list of such columns.
             y: The observed column, or a list of them.
-            inputs: The input columns. The model's functions read them by name, as `u["force"]`.
+            inputs: The input columns. The model's functions read them as `u["force"]`, or as an array.
             own: As for `Records`.
         """
         if not (frames.is_frame(frame) and hasattr(frame, "columns")):
@@ -151,15 +152,12 @@ class Records(eqx.Module):
                 raise ValueError(f"Row {row} of frame has no value in {by!r}. Name its record, or drop it.")
             rows.setdefault(key if isinstance(by, list) else key[0], []).append(row)
 
-        def split(columns: list[Any]) -> dict[Hashable, Any]:
-            table = frame[columns]
+        def split(names: list[Any]) -> dict[Hashable, Any]:
+            table = frame[names]
             return {name: getattr(table, "iloc", table)[own_rows] for name, own_rows in rows.items()}
 
-        if inputs is None:
-            return cls(split(observed), own=own)
-        columns = _columns(frame, "inputs", inputs)
-        by_name = {name: {c: part[c] for c in columns} for name, part in split(columns).items()}
-        return cls(split(observed), by_name, own=own)
+        given = None if inputs is None else split(_columns(frame, "inputs", inputs))
+        return cls(split(observed), given, own=own)
 
     @property
     def names(self) -> list[Hashable]:
@@ -212,10 +210,16 @@ def _check_like_first(
             f"{first_labels.channels(first_y.shape[1])}. Give all records the same channels in the same "
             "order, with NaN for one that was not measured."
         )
-    shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (inputs, first_inputs)]
+    shapes = [named.row_shapes(tree) for tree in (inputs, first_inputs)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"a row of its inputs has shape {shapes[0]}, but one of record {name!r} has {shapes[1]}. Give "
-            f"all "
-            "records inputs of one form."
+            "all records inputs of one form."
         )
+    headers = [named.headers(tree) for tree in (inputs, first_inputs)]
+    for own, wanted in zip(*headers, strict=True):
+        if own and wanted and collections.Counter(own) != collections.Counter(wanted):
+            raise ValueError(
+                f"its inputs have the columns {list(own)}, but those of record {name!r} have {list(wanted)}. "
+                "Give all records the same columns."
+            )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, linalg, mixture, tables
 from .._base.status import Status, StatusCode, first_of, status_if
+from .._data import named
 from .._data.labels import NO_LABELS, Labels
 from .._data.problem import Problem, deliver, read_problem
 from .._kalman.factored import Factored
@@ -171,7 +172,7 @@ def filter(
         model: The model.
         params: Its parameters: a dict of floats and arrays, or any pytree of them.
         y: Observations of shape (N,) or (N, m). NaN is missing, channel by channel.
-        inputs: Any pytree of arrays with N rows. The model's functions get one row as `u`.
+        inputs: Any pytree of arrays or frames with N rows. The model's functions get one row as `u`.
         method: The filter. None takes the model's own.
         burn_in: How many first rows of this call to leave out of the log-likelihood.
         state: The `state` of an earlier result, to go on from its last row. The model and `method` must be
@@ -180,6 +181,7 @@ def filter(
     problem, labels = read_problem(model, params, y, inputs, method)
     if state is not None:
         check_type(state)
+        problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
     result = _filter(problem, checks.burn_in(burn_in, len(problem.y)), state)
     if state is not None and is_plain_call() and int(result.status) == StatusCode.BAD_INITIAL_COV:
         raise ValueError(OTHER_MODEL)

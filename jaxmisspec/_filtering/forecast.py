@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, tables
 from .._base.status import Status, StatusCode, first_of, status_of_rows
-from .._data import arrays, frames
+from .._data import arrays, frames, named
 from .._data.labels import NO_LABELS, Labels
 from .._data.problem import Problem, deliver, read_problem
 from .._kalman.interface import Filter
@@ -83,7 +83,7 @@ def forecast(
     steps = checks.whole_number("steps", steps, 1)
     problem, labels = read_problem(model, params, y, inputs, method)
     future = arrays.read_inputs(future_inputs, steps, problem.y.dtype, argument="future_inputs")
-    shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (problem.inputs, future)]
+    shapes = [named.row_shapes(tree) for tree in (problem.inputs, future)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, "
@@ -91,7 +91,7 @@ def forecast(
         )
     if labels.index is not None:
         labels = dataclasses.replace(labels, index=frames.continue_index(labels.index, steps))
-    return deliver(_forecast(problem, steps, future), labels)
+    return deliver(_forecast(problem, steps, named.like(future, problem.inputs)), labels)
 
 
 @compiled

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
+from .._base.columns import Columns, is_columns
+from .._data import named
 from .._data.problem import Problem
 from .._kalman.doubt import Doubt, Turns
 from .._kalman.factored import Factored
@@ -61,7 +63,9 @@ class FilterState(eqx.Module):
 
 
 saving.register(
-    "filter", FilterState, {"belief": Belief, "factored": Factored, "doubt": Doubt, "turns": Turns}
+    "filter",
+    FilterState,
+    {"belief": Belief, "factored": Factored, "columns": Columns, "doubt": Doubt, "turns": Turns},
 )
 
 
@@ -95,7 +99,7 @@ def _probe(system: System) -> list[Float[Array, " size"]]:
 
 
 def begin(problem: Problem, system: System, belief: Belief | Factored) -> FilterState:
-    first_input = [rows[:1] for rows in jax.tree.leaves(problem.inputs)]
+    first_input = [rows[:1] for rows in jax.tree.leaves(problem.inputs, is_leaf=is_columns)]
     values, first_input = jax.lax.stop_gradient((problem.values, first_input))
     settings = tuple(_settings(problem, system).values())
     return FilterState(VERSION, settings, belief, values, first_input, jnp.concatenate(_probe(system)))
@@ -126,7 +130,7 @@ def is_of_model(state: FilterState, problem: Problem, system: System) -> Bool[Ar
         raise ValueError(
             "state is a batch. Use jax.vmap, or take one with jax.tree.map(lambda a: a[i], state)."
         )
-    first_input = jax.tree.unflatten(jax.tree.structure(problem.inputs), state._first_input)
+    first_input = named.restored(state._first_input, problem.inputs)
     parts = _probe(System(problem.model, problem.layout.tree(state._values), first_input, system.dtype))
     # Another machine rounds differently, and a value that cancels keeps the rounding of its neighbours.
     epsilon = linalg.epsilon(state._probe)

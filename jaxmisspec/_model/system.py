@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import linalg
+from .._base import columns, linalg
 from .._base.linalg import Covariance
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._kalman.linear import State, linearize
@@ -46,7 +46,7 @@ class System:
         if not callable(field):
             return field
         try:
-            return field(self.p, *args)
+            return columns.call(field, self.p, *args) if args else field(self.p)
         except KeyError as error:
             raise ValueError(
                 f"The model's {name} looked up {error}, which is not in params or inputs. Add it, or check "
@@ -59,6 +59,16 @@ class System:
                 ) from error
             error.add_note(f"This came from the model's {name}.")
             raise
+
+    def reads_bare_inputs(self) -> bool:
+        """Whether a frame's float array will do for the model, without its columns' names and types."""
+        x, u = self.initial_mean, columns.bare(self.first_input)
+        try:
+            for function in (self.transition, self.observation, self.transition_cov, self.observation_cov):
+                jax.eval_shape(function, x, u)
+        except (TypeError, IndexError, ValueError):
+            return False
+        return True
 
     def _vector(self, name: str, value: Any, size: int | None = None) -> Float[Array, " size"]:
         vector = jnp.atleast_1d(jnp.asarray(value, self.dtype))

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._base import checks
 from .._base.status import Status, StatusCode
-from .._data import arrays
+from .._data import arrays, named
 from .._data.problem import Problem, deliver, read_problem
 from .._kalman.interface import Filter
 from .._model import parameters
@@ -77,6 +77,7 @@ def monitor(
         state = _begin(problem, entries, typical_inputs, options, digest(settings))
     else:
         state = resume(state, problem, settings)
+        problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
     unscored = options["burn_in"] - int(state.rows)
     memory, rows = bank.run(
         problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"]
@@ -122,13 +123,13 @@ def _read_typical(typical: PyTree, problem: Problem) -> PyTree:
     if count in ((), (0,)):
         raise ValueError("typical_inputs must be like inputs, with at least one row.")
     typical = arrays.read_inputs(typical, count[0], problem.y.dtype, argument="typical_inputs")
-    shapes = [jax.tree.map(lambda rows: rows.shape[1:], tree) for tree in (problem.inputs, typical)]
+    shapes = [named.row_shapes(tree) for tree in (problem.inputs, typical)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"typical_inputs must be like inputs. A row of inputs has shape {shapes[0]}, and a row of "
             f"typical_inputs has {shapes[1]}."
         )
-    return jax.tree.map(np.asarray, typical)
+    return jax.tree.map(np.asarray, named.like(typical, problem.inputs))
 
 
 def _begin(

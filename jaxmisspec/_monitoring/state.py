@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from .._base import linalg
+from .._base.columns import Columns
 from .._base.status import Status
+from .._data import named
 from .._data.problem import Problem
 from .._kalman.doubt import Doubt, Turns
 from .._kalman.update import Belief
@@ -56,6 +58,7 @@ saving.register(
     MonitorState,
     {
         "belief": Belief,
+        "columns": Columns,
         "doubt": Doubt,
         "turns": Turns,
         "monitor.tuning": Tuning,
@@ -136,7 +139,7 @@ def resume(state: Any, problem: Problem, settings: dict[str, Any]) -> MonitorSta
     if differences.any():
         raise ValueError(f"state was made with {list(settings)[np.argmax(differences)]}. {_REMEDY}")
     # A loaded state has the leaves of the inputs, but not a container of the user's own.
-    first_input = jax.tree.unflatten(jax.tree.structure(problem.inputs), jax.tree.leaves(state._first_input))
+    first_input = named.restored(state._first_input, problem.inputs)
     state = dataclasses.replace(state, _first_input=first_input)
     if not all(map(_agree, state._probe, open_model(problem, state._first_input).probe)):
         raise ValueError(f"state was made with another model: its functions or noises differ. {_REMEDY}")

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base import checks, linalg, tables
+from .._base import checks, columns, linalg, tables
 from .._base.status import Status, StatusCode, first_of, status_of_rows
-from .._data import arrays
+from .._data import arrays, named
 from .._data.labels import NO_LABELS, Labels
 from .._data.problem import deliver, status_of_values
 from .._model import parameters
@@ -82,11 +82,14 @@ def draw(
         )
     else:
         p = params if model.prepare is None else model.prepare(params)
-        *series, inputs = model.simulator(p, key, steps, inputs)
+        *series, drawn = columns.call(model.simulator, p, key, steps, inputs)
+        inputs = named.under_headers(drawn, inputs)
         if any(jnp.shape(rows)[:1] != (steps,) for rows in series):
             raise ValueError(f"The model's simulator must give states and observations with {steps} rows.")
         states, observations = (jnp.asarray(rows, values.dtype).reshape(steps, -1) for rows in series)
         status = _status_of_series(states, observations)
+    if columns.has_columns(inputs) and System(model, params, inputs, values.dtype).reads_bare_inputs():
+        inputs = columns.bare(inputs)
     return Simulation(states, observations, inputs, first_of(status_of_values(layout, values), status))
 
 

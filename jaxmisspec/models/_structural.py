@@ -63,4 +63,5 @@ def structural(*, trend: bool = False, season: int | None = None) -> StateSpaceM
         np.zeros(1 + trend + seasons),
         "diffuse",
         {f"{name}_var": (0, None) for name in ("observation", *components)},
+        state_names=[*components, *(f"season[-{age}]" for age in range(1, seasons))],
     )

@@ -66,4 +66,5 @@ def constant_velocity(dimensions: int = 2, dt: TimeStep = 1.0) -> StateSpaceMode
         np.zeros(states),
         "diffuse",
         bounds,
+        state_names=[f"{part}[{axis}]" for part in ("position", "velocity") for axis in range(states // 2)],
     )

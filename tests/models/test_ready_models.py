@@ -90,3 +90,11 @@ def test_a_track_at_uneven_and_tied_times_is_the_cubic_smoothing_spline(estimate
 def test_bad_arguments(build, options, error, message):
     with pytest.raises(error, match=message):
         jm.filter(build(**options), {"velocity_var": np.ones(3), "observation_var": 1.0}, np.eye(5, 2))
+
+
+def test_ready_models_name_their_states():
+    positions, velocities = ("position[0]", "position[1]"), ("velocity[0]", "velocity[1]")
+    assert jm.models.constant_velocity(2).state_names == positions + velocities
+    seasons = ("season", "season[-1]", "season[-2]")
+    assert jm.models.structural(trend=True, season=4).state_names == ("level", "trend", *seasons)
+    assert jm.models.structural().state_names == ("level",)
