@@ -18,7 +18,7 @@ from .._kalman.interface import Filter
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
-from .._xla.compiling import compiled, is_plain_call
+from .._xla.compiling import compiled
 from . import ekf, passes
 from .state import OTHER_MODEL, FilterState, begin, check_type, is_of_model, moved_on
 
@@ -183,7 +183,13 @@ def filter(
         check_type(state)
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
     result = _filter(problem, checks.burn_in(burn_in, len(problem.y)), state)
-    if state is not None and is_plain_call() and int(result.status) == StatusCode.BAD_INITIAL_COV:
+    code = result.status.code
+    # With a state the model's own start is not read, so this code has one meaning.
+    if (
+        state is not None
+        and not isinstance(code, jax.core.Tracer)
+        and int(code) == StatusCode.BAD_INITIAL_COV
+    ):
         raise ValueError(OTHER_MODEL)
     return deliver(result, labels)
 

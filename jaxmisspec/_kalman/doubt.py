@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base import linalg, mixture
+from .._base import linalg
 from .._base.linalg import divide, dot, matmul, matvec, outer
 from . import outliers
 from .linear import Channels
+from .rare import only_if
 from .step import Step
 from .update import Belief
 
@@ -58,33 +59,26 @@ def _ramp(value: Array, low: float, high: float) -> Array:
     return share**2 * (3 - 2 * share)
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_series(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under `vmap`, one flag for the whole batch, so that a `cond` on it still skips its branch."""
-    return flag
-
-
-_in_any_series.def_vmap(lambda size, is_batched, flags: (_in_any_series(jnp.any(flags)), False))
-
-
 def revise(doubt: Doubt, step: Step, transition: Square, share: float) -> Doubt:
     """The doubt after this step. `transition` is the slope of its prediction."""
-    trust, cov = mixture.trust(outliers.square_of(step.surprise), share), step.updated.cov
-    counts = jnp.minimum((1 - trust) * (doubt.counts + 1), _LONGEST_COUNT)
+    assert step.trust is not None
+    trust, cov = step.trust, step.updated.cov
+    longest = jnp.minimum(doubt.counts + 1, _LONGEST_COUNT)
+    counts = (1 - trust) * longest
     doubt = doubt._replace(counts=jnp.where(step.observed, counts, doubt.counts))
     if doubt.silences is not None and doubt.gaps is not None:
         doubt = doubt._replace(
             silences=jnp.where(step.observed, 0, jnp.minimum(doubt.silences + 1, _LONGEST_COUNT)),
             gaps=jnp.where(step.observed, doubt.silences, doubt.gaps),
         )
-    has_room = jnp.all(cov < float(np.finfo(cov.dtype).max) ** 0.5)
-    is_doubted = step.observed & (counts > _ONSET) & has_room
+    has_room = jnp.all(step.predicted.cov < float(np.finfo(cov.dtype).max) ** 0.5)
     if step.slope.size == 1:
-        return doubt._replace(widening=jnp.where(is_doubted & (step.slope != 0), _urge(counts) * cov, 0))
-    return jax.lax.cond(
-        _in_any_series(is_doubted.any()),
-        lambda: _widen(doubt, step, transition, is_doubted, trust > 0.5, share),
-        lambda: doubt,
+        # From the count before this row, so that the next row need not wait for it.
+        urge = jnp.where(has_room & step.observed & (step.slope != 0), _urge(longest), 0)
+        return doubt._replace(widening=urge * (1 - trust) * cov)
+    is_doubted = step.observed & (counts > _ONSET) & has_room
+    return only_if(
+        is_doubted.any(), lambda: _widen(doubt, step, transition, is_doubted, trust > 0.5, share), doubt
     )
 
 
@@ -118,8 +112,8 @@ def _widen(
         appeal = _turns(jnp.where(is_doubted, rotation, len(slope)))
         wide = Belief(step.change, 4 * jump * cov)
         rows = jnp.where(step.observed[:, None], slope, 0), jnp.where(step.observed, noise, 1)
-        surprise = outliers.update_in_order(*jax.lax.stop_gradient((wide, errors, *rows)), share, appeal)[1]
-        is_refuted = step.observed & (mixture.trust(outliers.square_of(surprise), share) < 0.5)
+        judged = outliers.update_in_order(*jax.lax.stop_gradient((wide, errors, *rows)), share, appeal)[1]
+        is_refuted = step.observed & (judged.trust < 0.5)
         is_outvoted = jnp.any(is_witness & is_refuted) & (
             is_refuted.sum() < jnp.sum(step.observed & ~is_trusted)
         )

@@ -1,7 +1,8 @@
 """The update for readings that may be bad: each channel moves the state by as much as it is trusted."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,39 +14,46 @@ from .linear import Channels
 from .update import Surprise, update_by_channel
 
 
+class Judgement(NamedTuple):
+    surprise: Surprise
+    trust: Float[Array, "*channels"]  # The probability that the reading is good
+    density: Float[Array, "*channels"]  # The mixture's, at the standardised error, times √(2π)
+
+
 def square_of(surprise: Surprise) -> Float[Array, "*channels"]:
     """The squared standardised error, kept finite. A reading that a diffuse start takes has none."""
-    limit = float(np.finfo(surprise.error.dtype).max) ** 0.25
-    square = jnp.clip(surprise.error, -limit, limit) ** 2 / surprise.variance
-    square = jnp.minimum(square, limit)
+    largest = float(np.finfo(surprise.error.dtype).max)
+    error = jnp.clip(surprise.error, -0.1 * largest**0.5, 0.1 * largest**0.5)
+    square = jnp.minimum(error**2 / surprise.variance, largest**0.25)
     return square if surprise.is_diffuse is None else jnp.where(surprise.is_diffuse, 0, square)
 
 
 def _absorb(
     belief: Any, v: Array, h: Array, r: Array, share: float, is_alone: bool
-) -> tuple[Any, Surprise, Array]:
-    """One channel: the belief, whose mean is the change so far, the surprise, and the weight that it got."""
+) -> tuple[Any, Judgement, Array]:
+    """One channel: the belief, whose mean is the change so far, the judgement, and the weight that it got."""
     gaussian: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
     # With an innovation of 1, the change in the mean is the gain.
     updated, surprises = gaussian(belief, jnp.ones_like(v)[None], h[None], r[None])
     is_diffuse = None if surprises.is_diffuse is None else surprises.is_diffuse[0]
     surprise = Surprise(v - dot(h, belief.mean), surprises.variance[0], is_diffuse)
     square = square_of(surprise)
-    weight = mixture.trust(square, share)
+    weight = trust = mixture.trust(square, share)
+    density = mixture.density(square, share)
     if not is_alone:
         # The 1% of doubt in a plain reading would hide a precise neighbour's noise, and shrink its residual.
         weight = weight**3 / (weight**3 + (1 - weight) ** 3)
     if is_diffuse is not None:
-        weight = jnp.where(is_diffuse, 1, weight)
+        weight, density = jnp.where(is_diffuse, 1, weight), jnp.where(is_diffuse, 1, density)
     # The mixture's covariance, as the Gaussian one plus a term that is never negative.
     gain, left = updated.mean, (1 - weight) * (1 + weight * square) * surprise.variance
     mean, cov = belief.mean + gain * (weight * surprise.error), updated.cov + left * outer(gain, gain)
-    return updated._replace(mean=mean, cov=cov), surprise, weight
+    return updated._replace(mean=mean, cov=cov), Judgement(surprise, trust, density), weight
 
 
 def update(
     prior: Any, innovation: Channels, slope: Float[Array, "channels states"], noise: Covariance, share: float
-) -> tuple[Any, Surprise]:
+) -> tuple[Any, Judgement]:
     """As `update_by_channel`, for a `Belief` or a `Factored`."""
     start, channels = prior._replace(mean=jnp.zeros_like(prior.mean)), len(innovation)
     if noise.ndim == 1:
@@ -57,17 +65,17 @@ def update(
     floor = 4 * channels * linalg.epsilon(noise) * jnp.abs(linalg.diagonal(noise))
 
     # `linalg.eliminate`, but a reading is taken out of the later ones only as far as it is trusted.
-    def absorb_and_clear(carry: tuple[Any, Array], index: Any) -> tuple[tuple[Any, Array], Surprise]:
+    def absorb_and_clear(carry: tuple[Any, Array], index: Any) -> tuple[tuple[Any, Array], Judgement]:
         belief, table = carry
         row = table[index]
         pivot = jnp.where(jnp.abs(row[index]) < floor[index], 0, row[index])
-        belief, surprise, weight = _absorb(belief, row[channels], row[channels + 1 :], pivot, share, False)
+        belief, judgement, weight = _absorb(belief, row[channels], row[channels + 1 :], pivot, share, False)
         multipliers = divide(weight * table[:, index], pivot, (np.arange(channels) > index) & (pivot > 0))
-        return (belief, table - outer(multipliers, row)), surprise
+        return (belief, table - outer(multipliers, row)), judgement
 
     table = jnp.concatenate([noise, innovation[:, None], slope], axis=1)
-    (posterior, _), surprise = linalg.short_scan(absorb_and_clear, (start, table), np.arange(channels))
-    return posterior, surprise
+    (posterior, _), judgement = linalg.short_scan(absorb_and_clear, (start, table), np.arange(channels))
+    return posterior, judgement
 
 
 def update_in_order(
@@ -77,18 +85,16 @@ def update_in_order(
     noise: Covariance,
     share: float,
     turns: Any,
-) -> tuple[Any, Surprise]:
-    """`update`, with the channels taken in the order of `turns`, if any. The surprises keep their places."""
+) -> tuple[Any, Judgement]:
+    """`update`, with the channels taken in the order of `turns`, if any. The results keep their places."""
     if turns is None:
         return update(prior, innovation, slope, noise, share)
 
-    def pick(array: Any, positions: Array) -> Any:
-        return (
-            None
-            if array is None
-            else array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+    def pick(array: Array, positions: Array) -> Array:
+        return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     noise = pick(noise, turns.order) if noise.ndim == 1 else pick(pick(noise, turns.order).T, turns.order)
-    posterior, surprise = update(prior, pick(innovation, turns.order), pick(slope, turns.order), noise, share)
-    return posterior, Surprise(*(pick(field, turns.places) for field in surprise))
+    posterior, judgement = update(
+        prior, pick(innovation, turns.order), pick(slope, turns.order), noise, share
+    )
+    return posterior, jax.tree.map(lambda field: pick(field, turns.places), judgement)

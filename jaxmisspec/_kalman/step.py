@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import linalg, mixture
+from .._base import linalg
 from .._base.linalg import Covariance
 from . import diffuse, factored, outliers
 from .factored import Factored
@@ -34,7 +34,8 @@ class Step(NamedTuple):
     slope: Float[Array, "channels states"]
     noise: Covariance
     is_sound: Bool[Array, ""]
-    # With outliers: the mixture's density at each standardised error, times √(2π).
+    # With outliers, those of each reading's `Judgement`.
+    trust: Channels | None = None
     density: Channels | None = None
 
     @property
@@ -151,16 +152,11 @@ def condition(
     if offset is not None:
         innovation += linalg.matvec(slope, offset)
     innovation = jnp.where(observed, innovation, 0)
-    density = None
+    trust = density = None
     if share:
         readings, bare = without_missing(innovation, slope, noise, observed), predicted._replace(doubt=None)
-        change, surprise = outliers.update_in_order(bare, *readings, share, predicted.doubt.turns)
-        change, density = (
-            change._replace(doubt=predicted.doubt),
-            mixture.density(outliers.square_of(surprise), share),
-        )
-        if surprise.is_diffuse is not None:
-            density = jnp.where(surprise.is_diffuse, 1, density)
+        change, judged = outliers.update_in_order(bare, *readings, share, predicted.doubt.turns)
+        change, (surprise, trust, density) = change._replace(doubt=predicted.doubt), judged
     elif isinstance(predicted, Factored):
         change, surprise = factored.update(predicted, *without_missing(innovation, slope, noise, observed))
     else:
@@ -183,6 +179,7 @@ def condition(
         slope,
         noise,
         is_sound,
+        trust,
         density,
     )
 

@@ -21,6 +21,7 @@ from .._xla.tracing import call_tuned
 from . import factored
 from .interface import Filter, read_share
 from .linear import Dynamics, Linear, State, linearize
+from .rare import only_if
 from .step import Carried
 
 Points = Float[Array, "points states"]
@@ -100,14 +101,14 @@ class UKF(Filter):
         arms = reach * _root(belief).T
         steps = jax.vmap(lambda step: system.constrained_change(mean, step))(jnp.concatenate([arms, -arms]))
 
-        values, end_slopes = _evaluate(function, mean, steps, u)
+        values = _at_each(lambda step: function(mean + step, u), steps)
         rises = jax.vmap(subtract, (0, None))(values, centre)
         sizes = jnp.maximum(jnp.abs(values), jnp.abs(centre)[None])
         if may_wrap:
             # An observation's `residual` may wrap where its value does not.
             period = sizes if subtract is jnp.subtract else jnp.abs(rises)
             is_declared = system.has_residual or system.has_constraint
-            rises = _unwrapped(rises, matmul(steps, jacobian.T), end_slopes, period, is_declared)
+            rises = _unwrapped(lambda x: function(x, u), mean, steps, jacobian, rises, period, is_declared)
         terms = sizes + matmul(jnp.abs(mean)[None] + jnp.abs(steps), jnp.abs(jacobian).T)
         rounding = _ROUNDINGS * linalg.epsilon(mean) * (terms[:states] + terms[states:])
 
@@ -131,31 +132,51 @@ def _root(belief: Carried) -> Float[Array, "states states"]:
     cov = jnp.where(has_spread[:, None] & has_spread[None], cov, 0)
     if len(cov) == 1:
         return linalg.safe_sqrt(cov)
-    pivots, upper = linalg.eliminate(cov, cov)
-    sds = linalg.safe_sqrt(jnp.maximum(pivots, 0))
-    return divide(upper.T, sds[None], (sds > 0)[None] & np.tri(len(cov), dtype=bool))
+    floors = 4 * len(cov) * linalg.epsilon(cov) * linalg.diagonal(cov)
+
+    # Cholesky's, but a pivot that is only rounding error gives a column of zeros, even if it is negative.
+    def take_column(rest: Array, index: Any) -> tuple[Array, Array]:
+        pivot = rest[index, index]
+        is_real = pivot > floors[index]
+        scale = jnp.where(is_real, jax.lax.rsqrt(jnp.where(is_real, pivot, 1)), 0)
+        column = jnp.where(np.arange(len(cov)) >= index, rest[index], 0) * scale
+        return rest - outer(column, column), column
+
+    return linalg.short_scan(take_column, cov, np.arange(len(cov)))[1].T
 
 
-def _evaluate(function: Function, mean: State, steps: Points, u: PyTree) -> list[Outputs]:
-    """The function at each point, and its derivative along the step that led there."""
-    each = jax.vmap(lambda step: jax.jvp(lambda x: function(x, u), (mean + step,), (step,)))
-    return call_tuned(each, steps) if len(mean) <= linalg.MOST_FUSED_STATES else list(each(steps))
+def _at_each(function: Callable[[State], Array], steps: Points) -> Outputs:
+    each = jax.vmap(lambda step: (function(step),))
+    return (call_tuned(each, steps) if steps.shape[1] <= linalg.MOST_FUSED_STATES else each(steps))[0]
 
 
-def _unwrapped(rises: Outputs, first: Outputs, last: Outputs, period: Outputs, is_declared: bool) -> Outputs:
+def _unwrapped(
+    function: Callable[[State], Array],
+    mean: State,
+    steps: Points,
+    jacobian: Float[Array, "outputs states"],
+    rises: Outputs,
+    period: Outputs,
+    is_declared: bool,
+) -> Outputs:
     """The rises without the jump of an angle that wraps on the way to a point.
 
-    `first` and `last` are the rises that the slopes at the two ends promise. A wrap is a jump that neither
-    explains, of at least `period`. If the model declares no wrap, it must also be a full turn.
+    A wrap is a jump of at least `period` that the slope at neither end explains. If the model declares no
+    wrap, it must also be a full turn.
     """
-    smooth = (first + last) / 2
-    jump = jnp.abs(rises - smooth)
-    is_wrap = (jump > 0.9 * period) & (8 * jnp.abs(last - first) < jump)
-    if not is_declared:
-        is_wrap &= (jnp.abs(jump - _TURNS[0]) < 0.02 * _TURNS[0]) | (
-            jnp.abs(jump - _TURNS[1]) < 0.02 * _TURNS[1]
-        )
-    return jnp.where(is_wrap, smooth, rises)
+    first = matmul(steps, jacobian.T)
+
+    def look_closer() -> Outputs:
+        last = _at_each(lambda step: jax.jvp(function, (mean + step,), (step,))[1], steps)
+        smooth = (first + last) / 2
+        jump = jnp.abs(rises - smooth)
+        is_wrap = (jump > 0.9 * period) & (8 * jnp.abs(last - first) < jump)
+        if not is_declared:
+            is_wrap &= (jnp.abs(jump / _TURNS[0] - 1) < 0.02) | (jnp.abs(jump / _TURNS[1] - 1) < 0.02)
+        return jnp.where(is_wrap, smooth, rises)
+
+    least = period if is_declared else jnp.maximum(period, _TURNS[0])
+    return only_if(jnp.any(jnp.abs(rises - first) > 0.8 * least), look_closer, rises)
 
 
 def _exactly(exact: Any, rounded: Array, is_equal: Bool[Array, "..."]) -> Array:
