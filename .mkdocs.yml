@@ -5,6 +5,7 @@ nav:
   - Your own model: model.md
   - Noise in other forms: noise.md
   - Ready models: models.md
+  - Filters: filters.md
   - Your data: data.md
   - Reading a verdict: verdict.md
   - The method and its limits: method.md

@@ -85,12 +85,14 @@ def bends(replications):
         0.0,
         "stationary",
     )
-    truth, keys = {"gamma": 0.7, "bend": 0.3}, jax.random.split(jax.random.key(0), replications)
-    series = [jm.simulate(model, truth, 2 * ROWS, key=key).observations for key in keys]
+    keys = jax.random.split(jax.random.key(0), replications)
     print("The share of series on which `detect` rejects a true model with a bent sensor")
-    for name, method in {"EKF": jm.EKF(), "UKF": jm.UKF()}.items():
-        rate = np.mean([jm.detect(model, truth, y, method=method).misspecified for y in series])
-        print(f"  {name}: {rate:.1%}")
+    for bend in (0.2, 0.3):
+        truth = {"gamma": 0.7, "bend": bend}
+        series = [jm.simulate(model, truth, 2 * ROWS, key=key).observations for key in keys]
+        for name, method in {"EKF": jm.EKF(), "UKF": jm.UKF()}.items():
+            rate = np.mean([jm.detect(model, truth, y, method=method).misspecified for y in series])
+            print(f"  bend {bend}, {name}: {rate:.1%}", flush=True)
 
 
 PARTS = {part.__name__: part for part in (fits, verdicts, jumps, bends)}

@@ -74,8 +74,8 @@ def revise(doubt: Doubt, step: Step, transition: Square, share: float) -> Doubt:
     has_room = jnp.all(step.predicted.cov < float(np.finfo(cov.dtype).max) ** 0.5)
     if step.slope.size == 1:
         # From the count before this row, so that the next row need not wait for it.
-        urge = jnp.where(has_room & step.observed & (step.slope != 0), _urge(longest), 0)
-        return doubt._replace(widening=urge * (1 - trust) * cov)
+        urge = jnp.where(has_room & step.observed & (step.slope[0] != 0), _urge(longest), 0)
+        return doubt._replace(widening=(urge * (1 - trust))[0] * cov)
     is_doubted = step.observed & (counts > _ONSET) & has_room
     return only_if(
         is_doubted.any(), lambda: _widen(doubt, step, transition, is_doubted, trust > 0.5, share), doubt
@@ -94,7 +94,7 @@ def _widen(
     is_doubted &= spreads > 0
     if doubt.silences is None or doubt.gaps is None:
         seen = _explained(cov, _ahead(slope, transition), jnp.zeros(1, cov.dtype), is_doubted)
-        return doubt._replace(widening=_urge(doubt.counts) * seen)
+        return doubt._replace(widening=_urge(doubt.counts)[0] * seen)
 
     # Had the state jumped, it would be as uncertain as `cov` times this.
     errors, noise = step.innovation - matvec(slope, step.change), linalg.diagonal(step.noise)

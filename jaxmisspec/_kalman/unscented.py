@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
 from .._base.linalg import Covariance, divide, matmul, outer
-from .._xla.tracing import call_tuned
+from .._xla.tracing import call_tuned, may_jump
 from . import factored
 from .interface import Filter, read_share
 from .linear import Dynamics, Linear, State, linearize
@@ -69,7 +69,8 @@ class UKF(Filter):
 
     def linear_transition(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
         noise = system.transition_cov(belief.mean, u)
-        return self._regress(system, system.transition, jnp.subtract, noise, belief, u, may_wrap=True)
+        may_wrap = may_jump(lambda x: system.transition(x, u), belief.mean)
+        return self._regress(system, system.transition, jnp.subtract, noise, belief, u, may_wrap)
 
     def linear_observation(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
         noise, may_wrap = system.observation_cov(belief.mean, u), system.has_residual

@@ -22,6 +22,11 @@ _PLAIN_TYPES = {
     "float64",
     *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
 }
+_CONTINUOUS = {
+    "abs", "add", "broadcast_in_dim", "concatenate", "cos", "div", "dot_general", "exp", "integer_pow", "log",
+    "max", "min", "mul", "neg", "reduce_sum", "reshape", "sin", "slice", "sqrt", "square", "squeeze", "stack",
+    "sub", "tanh", "transpose", "unstack",
+}  # fmt: skip
 
 
 class Lifted(NamedTuple):
@@ -55,6 +60,20 @@ def is_constant(function: Callable[..., Any], *arguments: Any) -> bool:
 
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
     return not any(dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+
+
+def may_jump(function: Callable[..., Any], *arguments: Any) -> bool:
+    """False only if the function is made of operations that are known to be continuous."""
+
+    def is_continuous(jaxpr: Jaxpr) -> bool:
+        return all(
+            is_continuous(equation.params["jaxpr"].jaxpr)
+            if equation.primitive.name == "jit"
+            else equation.primitive.name in _CONTINUOUS
+            for equation in jaxpr.eqns
+        )
+
+    return not (switch.is_tuned() and is_continuous(jax.make_jaxpr(function)(*arguments).jaxpr))
 
 
 def interpret(

@@ -201,3 +201,28 @@ def test_a_monitor_ignores_outliers_and_sees_changes(tmp_path):
 def test_a_share_outside_its_range_is_refused(share):
     with pytest.raises((ValueError, TypeError), match=r"share of bad readings.*0\.01"):
         jm.EKF(outliers=share)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("states", "channels"), [(1, 1), (2, 1), (2, 3)])
+def test_float32_under_strict_promotion(states, channels):
+    p = {
+        "A": np.eye(states),
+        "H": np.ones((channels, states)),
+        "Q": np.full(states, 0.01),
+        "R": np.ones(channels),
+    }
+    y = _draw(p)[1] + 100 * (np.arange(ROWS) >= 200)[:, None]
+    p, y = jax.tree.map(lambda array: array.astype(np.float32), (p, y))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        result = jm.filter(_linear(1.0), p, y, method=jm.UKF(outliers=0.01))
+    assert result.means.dtype == np.float32 and np.abs(result.innovations[240:]).max() < 5
+
+
+@pytest.mark.slow
+def test_a_monitor_of_several_sensors_reports_one_that_breaks():
+    p = _level(0.09, 3)
+    y = _draw(p)[1]
+    y[200:, 1] += 30
+    result = jm.monitor(DIFFUSE, p, y, free="Q", method=ROBUST)
+    assert 200 < np.argmax(result.alarms) < 210 and result.outliers[200:].mean() > 0.7

@@ -165,3 +165,14 @@ def test_points_keep_to_the_constraint_and_outliers_are_ignored():
 def test_bad_settings_are_named(settings):
     with pytest.raises((TypeError, ValueError), match=next(iter(settings))):
         jm.filter(SWING, 0.05, np.zeros((2, 2)), method=jm.UKF(**settings))
+
+
+@pytest.mark.slow
+def test_detect_rejects_a_right_model_through_the_ekf_and_not_through_the_ukf():
+    model = jm.StateSpaceModel(lambda p, x, u: 0.7 * x, lambda p, x, u: x + p * x**2, 0.5, 1.0, 0.0, 1.0)
+    series = [jm.simulate(model, 0.2, 10_000, key=jax.random.key(seed)).observations for seed in range(20)]
+    extended, unscented = (
+        sum(bool(jm.detect(model, 0.2, y, method=method).misspecified) for y in series)
+        for method in (None, jm.UKF())
+    )
+    assert extended >= 15 and unscented <= 6
