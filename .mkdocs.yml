@@ -18,6 +18,7 @@ nav:
   - Quote tables: quotes.md
   - The paper, reproduced: paper.md
   - Speed: speed.md
+  - Limits: limits.md
   - API reference: api.md
   - Architecture: architecture.md
 validation:

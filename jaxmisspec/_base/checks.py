@@ -1,16 +1,21 @@
 """Checks of options and sizes, made before anything is compiled."""
 
+import contextlib
+import contextvars
 import difflib
-import functools
+import math
 import numbers
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-_ASSUMED_MEMORY = 16 * 2**30
+from . import memory
+
+# Reading the limits would cost a small call more than its work.
+_ALWAYS_FITS = 2**24
+_copies: contextvars.ContextVar[tuple[tuple[int, str], ...]] = contextvars.ContextVar("copies", default=())
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -56,22 +61,32 @@ def random_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
-@functools.cache
-def _device_memory() -> int:
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
+@contextlib.contextmanager
+def side_by_side(count: int, what: str) -> Iterator[None]:
+    """Tells the checks of memory that what is traced here runs `count` times at once."""
+    token = _copies.set((*_copies.get(), (count, what)) if count > 1 else _copies.get())
     try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
-        return _ASSUMED_MEMORY
+        yield
+    finally:
+        _copies.reset(token)
 
 
 def fits_in_memory(what: str, count: int, dtype: Any, remedy: str) -> None:
-    """Refuse `count` numbers that would take over half of the device's memory."""
-    needed, limit = count * jnp.dtype(dtype).itemsize, _device_memory() // 2
-    if needed > limit:
+    """Refuse `count` numbers that would take over half of the memory that the process may use."""
+    needed = count * jnp.dtype(dtype).itemsize * math.prod(copies for copies, _ in _copies.get())
+    if needed <= _ALWAYS_FITS:
+        return
+    size, source = memory.room()
+    if needed > size / 2:
+        each = "".join(f" for each of {copies:,} {name}" for copies, name in reversed(_copies.get()))
+        fewer = " Or use fewer of those." if each else ""
         raise ValueError(
-            f"{what} would need {needed / 1e9:,.1f} GB. The limit is {limit / 1e9:.1f} GB, half of this "
-            f"device's memory. {remedy}"
+            f"{what}{each} would need {needed / 1e9:,.2f} GB. The limit is {size / 2e9:,.2f} GB, half of "
+            f"{source}. {remedy}{fewer}"
         )
+
+
+def room_for_states(states: int, channels: int, dtype: Any) -> None:
+    """A step holds several matrices of this size: about 5 in the EKF, and 19 in the UKF."""
+    size = 12 * states * (states + channels)
+    fits_in_memory(f"The covariances of {states:,} states", size, dtype, "Use a model with fewer states.")

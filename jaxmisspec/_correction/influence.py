@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, tables
 from .._base.status import Status
-from .._data.pool import Series, read_series
+from .._data.pool import Series, read_series, states_of
 from .._data.problem import deliver
 from .._kalman.interface import Filter
 from .._model.coordinates import Vector
@@ -95,8 +95,12 @@ def influence(
         raise TypeError("Call influence outside jit, vmap and grad. Under them, differentiate `correct`.")
     series, labels = read_series(model, params, y, inputs, method)
     read = read_fit_options(series.layout, series.y, model, series.method, **options)
-    size = 16 * series.y.size * len(read.free)
-    checks.fits_in_memory("The influence of every reading", size, series.y.dtype, "Free fewer parameters.")
+    # Reverse mode keeps every row's covariances, with their derivatives.
+    covariances = 3 * len(series.y) * states_of(series) ** 2 * (len(read.free) + 1)
+    size = 16 * series.y.size * len(read.free) + covariances
+    checks.fits_in_memory(
+        "The influence of every reading", size, series.y.dtype, "Pass fewer rows, or free fewer parameters."
+    )
     fit = checked_fit(series, labels, read, series.values)
     return deliver(Influence(dataclasses.replace(fit, labels=labels), *_slopes_and_shifts(series, read, fit)))
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
+from .._base import checks
 from .._model.coordinates import Coordinates, Vector
 
 # A parameter with one bound starts within this many e-folds of its given value.
@@ -38,7 +39,8 @@ def in_batches(fit: Callable[[Vector], Any], points: Float[Array, "starts free"]
     if width <= 1:
         return jax.lax.map(fit, points)
     padded = jnp.pad(points, ((0, -count % width), (0, 0)), mode="edge")
-    groups = jax.lax.map(jax.vmap(fit), padded.reshape(-1, width, points.shape[1]))
+    with checks.side_by_side(width, "starts"):
+        groups = jax.lax.map(jax.vmap(fit), padded.reshape(-1, width, points.shape[1]))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], groups)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._base import checks
 from .._base.columns import is_columns
 from .._base.status import DataWarning, warn
 from . import frames, named
@@ -50,6 +51,11 @@ def _numbers(name: str, value: Any) -> tuple[Any, Labels]:
     return array, NO_LABELS
 
 
+def check_room_for_readings(count: int, dtype: Any) -> None:
+    """The least that any pass over the data takes: its copies, and a few residuals for each reading."""
+    checks.fits_in_memory(f"A pass over {count:,} readings", 5 * count, dtype, "Pass fewer rows at a time.")
+
+
 def read_observations(y: Any, has_inputs: bool) -> tuple[Any, Labels]:
     """y as an array of shape (N,) or (N, m), in its own type, and its labels."""
     array, labels = _numbers("y", y)
@@ -60,6 +66,7 @@ def read_observations(y: Any, has_inputs: bool) -> tuple[Any, Labels]:
         )
     if array.size == 0:
         raise ValueError(f"y is empty: its shape is {array.shape}. Give at least one row and one column.")
+    check_room_for_readings(array.size, array.dtype if array.dtype == np.float32 else default_dtype())
     frames.check_dates(labels.index, has_inputs)
     is_wide = default_dtype() == np.float32 and array.dtype.itemsize == 8
     if is_wide and (array.dtype.kind == "f" or np.abs(array).max() > 2**24):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._base import checks
 from .._base.status import Status, first_of
 from .._model import ownership, parameters
 from .._model.model import StateSpaceModel, checked_method
@@ -68,7 +69,8 @@ class Pool(NamedTuple):
             problem = Problem(self.model, self.method, base, values, y, inputs)
             return run(problem, self.layout.of_record(params, record), record)
 
-        return [jax.vmap(one)(*group) for group in self.groups]
+        with checks.side_by_side(max(len(group.records) for group in self.groups), "records"):
+            return [jax.vmap(one)(*group) for group in self.groups]
 
     def end_to_end(self, groups: list[PyTree]) -> PyTree:
         """Each group's values by record and row, as one value for each row."""
@@ -84,6 +86,16 @@ Series = Problem | Pool
 
 def timeline_of(series: Series) -> Timeline | None:
     return series.timeline if isinstance(series, Pool) else None
+
+
+def states_of(series: Series) -> int:
+    def start(series: Series) -> Array:
+        if isinstance(series, Pool):
+            params = series.layout.tree(series.values)
+            return series.map(lambda problem, own, _: problem.system(own).initial_mean, params)[0]
+        return series.system().initial_mean
+
+    return jax.eval_shape(lambda: start(series)).shape[-1]
 
 
 def is_past(series: Series, burn_in: int) -> Bool[Any, " rows"]:

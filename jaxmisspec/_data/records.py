@@ -125,6 +125,8 @@ class Records(eqx.Module):
                 read.append(_read_record(y, u))
                 _check_like_first(read[-1], read[0], names[0])
         series, rows_of_inputs, labels = zip(*read, strict=True)
+        # Short records are padded, which about doubles them.
+        arrays.check_room_for_readings(2 * sum(part.size for part in series), series[0].dtype)
         self.y, self.inputs = _end_to_end(*series), named.joined(_end_to_end, rows_of_inputs)
         self.own = (own,) if isinstance(own, str) else tuple(own)
         was_rounded, lengths = any(one.was_rounded for one in labels), tuple(map(len, series))

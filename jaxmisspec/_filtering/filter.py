@@ -196,7 +196,7 @@ def filter(
 
 def check_room_for_states(problem: Problem, states: int) -> None:
     rows, channels = problem.y.shape
-    size = rows * (2 * states * (states + 1) + channels * (states + 4))
+    size = rows * (3 * states * (states + 1) + channels * (states + 4))
     remedy = "Pass fewer rows, or use `loss`, which keeps no covariances."
     checks.fits_in_memory(f"The output for {rows:,} rows and {states} states", size, problem.y.dtype, remedy)
 

@@ -89,9 +89,10 @@ def forecast(
             f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, "
             f"and a row of future_inputs has {shapes[1]}."
         )
+    result = _forecast(problem, steps, named.like(future, problem.inputs))
     if labels.index is not None:
         labels = dataclasses.replace(labels, index=frames.continue_index(labels.index, steps))
-    return deliver(_forecast(problem, steps, named.like(future, problem.inputs)), labels)
+    return deliver(result, labels)
 
 
 @compiled

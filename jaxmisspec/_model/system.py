@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import columns, linalg
+from .._base import checks, columns, linalg
 from .._base.linalg import Covariance
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._kalman.linear import State, linearize
@@ -27,6 +27,7 @@ class System:
         self.initial_mean = self._vector("initial_mean", self._call("initial_mean"))
         self.states = len(self.initial_mean)
         self.channels = jax.eval_shape(self.observation, self.initial_mean, self.first_input).shape[0]
+        checks.room_for_states(self.states, self.channels, dtype)
         self._start = self._call("initial_cov")
         by_state = start_by_state(self._start) if is_start_by_state(self._start) else None
         check_state_count(model, by_state, self.states)

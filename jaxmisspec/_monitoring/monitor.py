@@ -72,6 +72,9 @@ def monitor(
         "skip_outliers": checks.whole_number("skip_outliers", _as_count(skip_outliers), 0),
         "burn_in": checks.whole_number("burn_in", burn_in, 0),
     }
+    size = len(problem.y) * (4 * len(entries) + 8)
+    remedy = "Pass the rows in pieces, each with the last piece's `state`."
+    checks.fits_in_memory(f"Monitoring {len(problem.y):,} rows", size, problem.y.dtype, remedy)
     settings = describe(problem, entries, **options)
     if state is None:
         state = _begin(problem, entries, typical_inputs, options, digest(settings))

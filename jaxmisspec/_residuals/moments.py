@@ -54,6 +54,10 @@ def _channel_pairs(channels: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _cross_sums(values: Rows, timeline: Timeline | None) -> Float[Array, " products"]:
     """Sums of products of pairs of channels, at lags 0, 1 and −1."""
+    size = 2 * values.size * min(values.shape[1], _MOST_CHANNELS_ALL_PAIRED)
+    checks.fits_in_memory(
+        f"The products of {values.size:,} residuals", size, values.dtype, "Pass fewer rows."
+    )
     before = lagged(values, 1, timeline)[0]
     if values.shape[1] <= _MOST_CHANNELS_ALL_PAIRED:
         i, j = _channel_pairs(values.shape[1])

@@ -37,9 +37,11 @@ class Sensitivity(NamedTuple):
 
 
 def check_room(series: Series, scoring: Scoring, directions: int) -> None:
+    # Measured: the products at each lag, and those with other channels.
+    products = 3 * (scoring.lags + 6) // 2 + 3 * min(series.y.shape[1] - 1, 16)
     checks.fits_in_memory(
         f"The derivatives of {series.y.size:,} residuals at {scoring.lags} lags in {directions:,} parameters",
-        (directions + 1) * (series.y.size * (scoring.lags + 6) + 4 * directions),
+        (directions + 1) * (series.y.size * products + 4 * directions),
         series.y.dtype,
         "Free fewer parameters, use fewer lags, or minimise `loss` with jax.grad.",
     )
@@ -67,7 +69,8 @@ def sensitivity(
         return residuals, (residuals, coverage)
 
     still = jnp.zeros(count + len(NOISES) * with_noise, point.dtype)
-    slopes, (residuals, coverage) = jax.jacfwd(run, has_aux=True)(still)
+    with checks.side_by_side(len(still), "derivatives"):
+        slopes, (residuals, coverage) = jax.jacfwd(run, has_aux=True)(still)
     slopes = jax.tree.map(lambda slope: jnp.moveaxis(slope, -1, 0), slopes)
     return Sensitivity(
         residuals,

@@ -76,6 +76,7 @@ def draw(
 ) -> Simulation:
     """`simulate` for traced code, on checked arguments."""
     params = layout.tree(values)
+    _check_room(steps, 2, values.dtype)
     if model.simulator is None:
         states, observations, status = _draw_gaussian(
             System(model, params, inputs, values.dtype), steps, key, inputs
@@ -86,6 +87,7 @@ def draw(
         inputs = named.under_headers(drawn, inputs)
         if any(jnp.shape(rows)[:1] != (steps,) for rows in series):
             raise ValueError(f"The model's simulator must give states and observations with {steps} rows.")
+        _check_room(steps, sum(map(jnp.size, jax.tree.leaves((series, drawn)))) // steps, values.dtype)
         states, observations = (jnp.asarray(rows, values.dtype).reshape(steps, -1) for rows in series)
         status = _status_of_series(states, observations)
     if columns.has_columns(inputs) and System(model, params, inputs, values.dtype).reads_bare_inputs():
@@ -96,13 +98,15 @@ def draw(
 _draw = compiled(draw)
 
 
+def _check_room(steps: int, width: int, dtype: Any) -> None:
+    checks.fits_in_memory(f"A simulation of {steps:,} steps", 4 * steps * width, dtype, "Use fewer steps.")
+
+
 def _draw_gaussian(
     system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
 ) -> tuple[Array, Array, Status]:
     n, width = system.states, system.states + system.channels
-    checks.fits_in_memory(
-        f"A simulation of {steps:,} steps", 3 * steps * width, system.dtype, "Use fewer steps."
-    )
+    _check_room(steps, width, system.dtype)
     normals = jax.random.normal(key, (steps + 1, width), system.dtype)
 
     def noise(cov: linalg.Covariance, normal: Array) -> Array:

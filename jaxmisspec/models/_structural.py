@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import checks
+from .._data.arrays import default_dtype
 from .._model.function import ModelFunction
 from .._model.model import StateSpaceModel
 from .._model.system import State
@@ -54,6 +55,7 @@ def structural(*, trend: bool = False, season: int | None = None) -> StateSpaceM
             f"trend must be True or False, not {trend!r}. Its variance is the parameter trend_var."
         )
     seasons = 0 if season is None else checks.whole_number("season, the rows in a cycle,", season, 2) - 1
+    checks.room_for_states(1 + trend + seasons, 1, default_dtype())
     components = ("level",) + ("trend",) * bool(trend) + ("season",) * bool(seasons)
     return StateSpaceModel(
         _Transition(components),

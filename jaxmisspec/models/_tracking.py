@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import checks, linalg
+from .._data.arrays import default_dtype
 from .._model.function import ModelFunction
 from .._model.model import StateSpaceModel
 from .._model.ode import TimeStep, checked_step, step_of_row
@@ -57,6 +58,7 @@ def constant_velocity(dimensions: int = 2, dt: TimeStep = 1.0) -> StateSpaceMode
         dt: The time step, or a function of that row's input, such as `lambda u: u["dt"]`. It may be zero.
     """
     step, states = checked_step(dt), 2 * checks.whole_number("dimensions", dimensions, 1)
+    checks.room_for_states(states, states // 2, default_dtype())
     bounds = {"observation_var": (0, None), "velocity_var": (0, None)}
     return StateSpaceModel(
         _Coast(step),

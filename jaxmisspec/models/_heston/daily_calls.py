@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._base import checks
 from ..._model.function import ModelFunction
 from ..._model.model import EKF, StateSpaceModel
 from . import dynamics, surface
@@ -95,6 +96,10 @@ class _Simulator(ModelFunction):
     def __call__(
         self, p: _Prepared, key: PRNGKeyArray, steps: int, spots: Float[Array, " steps"] | None
     ) -> tuple[Float[Array, "steps 1"], Float[Array, "steps 9"], Float[Array, " steps"]]:
+        size = 170 * steps  # Measured: most of it is the pricing of all days at once.
+        checks.fits_in_memory(
+            f"A simulation of {steps:,} days", size, p.heston.theta.dtype, "Use fewer steps."
+        )
         variance_key, noise_key = jax.random.split(key)
         path = dynamics.variance_path(p.heston, variance_key, jnp.full(steps, dynamics.TRADING_DAY))
         normals = jax.random.normal(noise_key, (steps, 1 + _STRIKES.size), path.dtype)
