@@ -44,6 +44,7 @@ class Columns:
     def _column(self, name: str) -> Any:
         if (asked := _asked.get()) is not None:
             asked.append(name)
+        name = name.strip()  # As the header's names are
         known = [own for own in self.names or () if own is not None]
         if name not in known:
             remedy = checks.suggestion(name, known) if known else "Give a DataFrame with that column."

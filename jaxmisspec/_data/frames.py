@@ -89,6 +89,12 @@ def _as_dates(index: Any) -> Any:
 
 def check_dates(index: Any, has_inputs: bool) -> None:
     """Refuse dates that are out of order, and point out steps of unequal length."""
+    last = None if index is None else index[-1]
+    if isinstance(last, str) and last.strip(" :").lower() in ("total", "totals", "grand total", "sum"):
+        warn(
+            f"y's last row is labelled {last!r}, but is taken as a reading. Drop it with .iloc[:-1].",
+            DataWarning,
+        )
     dates = None if index is None else _as_dates(index)
     if dates is None or len(dates) < 2:
         return

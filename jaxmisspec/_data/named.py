@@ -14,7 +14,9 @@ def of_frame(values: Float[Any, "rows *columns"], labels: Any, kinds: tuple[str,
     """Only text is a name, since a number is a position."""
     if values.ndim == 1:
         return values if kinds == (REAL,) else Columns(values, None, kinds)
-    return Columns(values, tuple(str(label) if isinstance(label, str) else None for label in labels), kinds)
+    return Columns(
+        values, tuple(label.strip() if isinstance(label, str) else None for label in labels), kinds
+    )
 
 
 def with_header(values: Float[Any, "rows *columns"], source: Any) -> Any:

@@ -178,3 +178,11 @@ def test_a_stream_of_frames_may_change_the_order_and_types_of_its_columns(tmp_pa
     state = jm.load_state(tmp_path / "state")
     found = jm.filter(GEARED, PARAMS, Y, later[["gear", "on", "push"]], state=state)
     assert_allclose(found.means, jm.filter(GEARED, PARAMS, Y, later.to_numpy(float), state=state).means)
+
+
+def test_spaces_in_a_header_do_not_count_and_a_row_of_totals_is_pointed_out():
+    labels = ["Jan", "Feb", "Mar", "Total"]
+    spaced = FRAME.rename(columns=" {} ".format).set_axis(labels)
+    with pytest.warns(jm.DataWarning, match="labelled 'Total'"):
+        found = jm.filter(GEARED, PARAMS, pd.Series(Y, labels), spaced)
+    assert_allclose(found.means, jm.filter(GEARED, PARAMS, Y, FRAME).means)

@@ -98,7 +98,7 @@ class _Simulator(ModelFunction):
     ) -> tuple[Float[Array, "steps 1"], Float[Array, "steps 9"], Float[Array, " steps"]]:
         size = 170 * steps  # Measured: most of it is the pricing of all days at once.
         checks.fits_in_memory(
-            f"A simulation of {steps:,} days", size, p.heston.theta.dtype, "Use fewer steps."
+            f"A simulation of {steps:,} days", size, jnp.result_type(float), "Use fewer steps."
         )
         variance_key, noise_key = jax.random.split(key)
         path = dynamics.variance_path(p.heston, variance_key, jnp.full(steps, dynamics.TRADING_DAY))
