@@ -10,6 +10,9 @@ from ._correction.starts import LocalMinimum
 from ._data.records import Records
 from ._detection.detect import detect
 from ._detection.detection import Detection
+from ._diagnosis.diagnose import diagnose
+from ._diagnosis.diagnosis import Diagnosis
+from ._diagnosis.repair import Repair
 from ._filtering.filter import Filtered, filter
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
@@ -35,6 +38,7 @@ __all__ = [
     "Correction",
     "DataWarning",
     "Detection",
+    "Diagnosis",
     "Episode",
     "FilterState",
     "Filtered",
@@ -46,6 +50,7 @@ __all__ = [
     "NumericalWarning",
     "Profile",
     "Records",
+    "Repair",
     "Simulation",
     "Smoothed",
     "StateSpaceModel",
@@ -55,6 +60,7 @@ __all__ = [
     "Validation",
     "correct",
     "detect",
+    "diagnose",
     "discretize",
     "discretize_noise",
     "filter",

@@ -15,6 +15,7 @@ FLOORS = [
     {"_simulation", "_filtering"},
     {"_residuals"},
     {"_detection", "_monitoring", "_correction", "_validation"},
+    {"_diagnosis"},
     {"_study", "theory", "models"},
     {"plot"},
     {"_cli"},

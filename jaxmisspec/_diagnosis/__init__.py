@@ -1,0 +1,1 @@
+"""`diagnose`: searches for the terms that a model lacks, and reports them."""
