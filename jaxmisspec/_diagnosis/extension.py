@@ -199,7 +199,11 @@ class Extension(eqx.Module):
         )
         fields: dict[str, Any] = {name: _Part(self, name) for name in (*names, "prepare")}
         constraint = None if self.base.constraint is None else _Part(self, "constraint")
-        kept = {"constraint": constraint, "residual": self.base.residual, "method": self.base.method}
+        kept: dict[str, Any] = {
+            "constraint": constraint,
+            "residual": self.base.residual,
+            "method": self.base.method,
+        }
         return StateSpaceModel(**(fields | kept | changes))
 
 
