@@ -9,14 +9,16 @@ import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._data.labels import Labels
+from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
+from .._residuals import objectives
 from .._residuals.outliers import Flags
 from .._residuals.scoring import check_channels
-from .._residuals.verdict import Findings
+from .._residuals.verdict import Findings, Verdict
 from .._xla.compiling import compiled, is_plain_call, is_under_transform
 from .assessment import assess
 from .correction import Correction
@@ -101,7 +103,11 @@ def checked_fit(
     if not is_plain_call():
         return compiled_fit(series, options, start)
     parameters.check_values(series.layout, series.values, interior=options.free)
-    return _with_outliers_set_aside(compiled_fit(series, options, start), series, options)
+    rows = len(series.y)
+    series = padded(series) if objectives.BY_NAME[options.scoring.objective].takes_padding else series
+    result = compiled_fit(series, options, start)
+    verdict = _with_outliers_set_aside(result, series, options).trimmed(rows)
+    return result if verdict is result._verdict else dataclasses.replace(result, _verdict=verdict)
 
 
 def fit(
@@ -118,7 +124,7 @@ def fit(
 compiled_fit = compiled(fit)
 
 
-def _with_outliers_set_aside(first: Correction, series: Series, options: FitOptions) -> Correction:
+def _with_outliers_set_aside(first: Correction, series: Series, options: FitOptions) -> Verdict:
     """Adds a fit without the outliers, where they could decide the verdict. The estimates stay."""
 
     def again(hidden: Flags, last: Findings) -> Findings | None:
@@ -130,5 +136,5 @@ def _with_outliers_set_aside(first: Correction, series: Series, options: FitOpti
         return later._verdict.whole if later.converged else None
 
     if not (first._verdict.whole.test.has_heavy_tails and first.converged):
-        return first
-    return dataclasses.replace(first, _verdict=first._verdict.with_outliers_set_aside(again, LEVEL))
+        return first._verdict
+    return first._verdict.with_outliers_set_aside(again, LEVEL)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from .._base import checks, tables
 from .._base.status import Status, StatusCode
 from .._data.labels import optional_import
+from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
 from .._kalman.interface import Filter
@@ -153,7 +154,9 @@ def profile(
     start = series.values
     for _ in range(_MOST_RESTARTS):
         fit = checked_fit(series, labels, options, start)
-        sides, better = _walk_all(series, options, fit, entries, level) if fit.converged else ({}, None)
+        sides, better = (
+            _walk_all(padded(series), options, fit, entries, level) if fit.converged else ({}, None)
+        )
         if better is None:
             break
         start = better

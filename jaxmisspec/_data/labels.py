@@ -51,7 +51,8 @@ class Labels:
         return ["x"] if count == 1 else [f"x[{state}]" for state in range(count)]
 
     def row(self, position: int) -> str:
-        return f"row {position}" + ("" if self.index is None else f" ({self.index[position]})")
+        label = position if self.index is None else self.index[position]
+        return f"row {position}" + ("" if str(label) == str(position) else f" ({label})")
 
     def frame(self, blocks: dict[str, tuple[Any, list[str]]]) -> Any:
         """A pandas frame on this index, from {title: (rows-by-columns array, column names)}."""

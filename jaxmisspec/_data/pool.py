@@ -17,6 +17,7 @@ from .._model import ownership, parameters
 from .._model.model import StateSpaceModel, checked_method
 from .._model.ownership import PooledLayout
 from .._model.parameters import Layout
+from .._xla import fusion
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import Labels
@@ -38,7 +39,7 @@ class Group(NamedTuple):
     """Records that run side by side."""
 
     records: Int[Any, " members"]
-    rows: Int[Any, "members longest"]  # A short record repeats its last row, which keeps its filter in range
+    rows: Int[Any, "members longest"]  # A short record repeats its last row
 
 
 class Pool(NamedTuple):
@@ -59,17 +60,23 @@ class Pool(NamedTuple):
 
     def map(self, run: Callable[[Problem, PyTree, Array], Any], params: PyTree) -> list[Any]:
         """`run(problem, params, record)` for each padded record, stacked for each group."""
-        base, given = self.layout.base, self.layout.tree(self.values)
+        base, given, lengths = (
+            self.layout.base,
+            self.layout.tree(self.values),
+            jnp.asarray(self.timeline.lengths),
+        )
 
         def one(record: Array, rows: Array) -> Any:
             y, inputs = jax.tree.map(lambda whole: jnp.asarray(whole)[rows], (self.y, self.inputs))
             _, values = parameters.flatten(
                 self.model, self.layout.of_record(given, record), self.values.dtype
             )
-            problem = Problem(self.model, self.method, base, values, y, inputs)
+            problem = Problem(self.model, self.method, base, values, y, inputs, lengths[record])
+            problem = problem._replace(y=jnp.where(jnp.asarray(problem.is_real)[:, None], y, jnp.nan))
             return run(problem, self.layout.of_record(params, record), record)
 
-        with checks.side_by_side(max(len(group.records) for group in self.groups), "records"):
+        # XLA refuses most batches as one kernel.
+        with checks.side_by_side(max(len(group.records) for group in self.groups), "records"), fusion.allowed(None):
             return [jax.vmap(one)(*group) for group in self.groups]
 
     def end_to_end(self, groups: list[PyTree]) -> PyTree:
@@ -99,8 +106,15 @@ def states_of(series: Series) -> int:
 
 
 def is_past(series: Series, burn_in: int) -> Bool[Any, " rows"]:
-    """Whether each row comes after the burn-in of its record."""
-    return (series.timeline.age if isinstance(series, Pool) else np.arange(len(series.y))) >= burn_in
+    """Whether each row comes after the burn-in of its record, and is not padding."""
+    if isinstance(series, Pool):
+        return series.timeline.age >= burn_in
+    rows = np.arange(len(series.y), dtype=np.int32)
+    return rows >= burn_in if series.length is None else (rows >= burn_in) & (rows < series.length)
+
+
+def skips_rows(series: Series, burn_in: int) -> bool:
+    return burn_in > 0 or (isinstance(series, Problem) and series.length is not None)
 
 
 def over_records(
@@ -114,8 +128,7 @@ def over_records(
     def one(problem: Problem, params: PyTree, record: Array) -> tuple[PyTree, Status]:
         rows, status = run(problem, params)
         row = jnp.where(status.step < 0, -1, jnp.asarray(series.timeline.starts)[record] + status.step)
-        is_real = ~status.ok & (status.step < jnp.asarray(series.timeline.lengths)[record])
-        return rows, Status(jnp.where(is_real, status.code, 0), jnp.where(is_real, row, -1))
+        return rows, Status(status.code, row)
 
     rows, statuses = zip(*series.map(one, params), strict=True)
     worst = (jax.tree.map(lambda leaf, own=own: leaf[jnp.argmax(own.code)], own) for own in statuses)
@@ -198,6 +211,7 @@ def read_series(
         raise ValueError("y is Records, which holds its own inputs. Pass them as Records(ys, inputs).")
     dtype, labels = arrays.working_dtype(y.y, params), y.labels
     given, values = parameters.flatten(model, params, dtype)
+    labels = dataclasses.replace(labels, states=model.state_names)
     rows = (np if is_plain_call() else jnp).asarray(y.y, dtype)
     inputs = arrays.read_inputs(y.inputs, len(rows), dtype, labels)
     whole = Problem(model, checked_method(method, model.method), given, values, rows, inputs)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.status import Status, StatusCode, announce, first_of, status_if, status_of_rows
 from .._kalman.interface import Filter
@@ -25,6 +25,12 @@ class Problem(NamedTuple):
     values: Float[Any, " entries"]
     y: Float[Any, "rows channels"]
     inputs: PyTree
+    length: Int[Any, ""] | None = None  # If given, the rows from here on are padding, and y is missing there
+
+    @property
+    def is_real(self) -> Bool[Array, " rows"] | None:
+        """Whether each row is not padding; None if there can be none."""
+        return None if self.length is None else jnp.arange(len(self.y), dtype=jnp.int32) < self.length
 
     def system(self, params: PyTree = None) -> System:
         """The model at the given values, or at other parameters of the same structure."""

@@ -119,7 +119,8 @@ def input_correlation(values: Rows, coverage: Coverage, inputs: PyTree, lags: in
     columns, scored = input_columns(inputs, values.dtype), coverage.scored
     if columns is None:
         return None
-    columns = (columns - columns.mean(axis=0))[:, :_MOST_INPUT_COLUMNS]
+    columns, has_data = columns[:, :_MOST_INPUT_COLUMNS], scored.any(axis=1, keepdims=True)
+    columns -= jnp.sum(jnp.where(has_data, columns, 0), axis=0, keepdims=True) / coverage.rows
     past = jnp.concatenate([columns.T[None], moments.lagged(columns, lags, coverage.timeline)])
     values, present = moments.centered(values, scored), scored.astype(values.dtype)
     spread = jnp.sum(values**2, axis=0)[:, None] * jnp.einsum("tm,lkt->lmk", present, past**2)

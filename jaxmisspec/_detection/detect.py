@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
 from .._base.status import StatusCode, first_of, status_if
+from .._data.padding import padded, trimmed
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
 from .._kalman.interface import Filter
@@ -62,7 +63,8 @@ def detect(
     check_channels(problem, labels, scoring)
     entries = parameters.select_free(model, problem.layout, free)
     level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
-    options = (scoring, entries, jnp.asarray(level, problem.y.dtype), fitted)
+    options = (scoring, entries, (np if is_plain_call() else jnp).asarray(level, problem.y.dtype), fitted)
+    rows, problem = len(problem.y), padded(problem)
     result = run_detection(problem, *options)
 
     def again(hidden: Flags, _: Findings) -> Findings | None:
@@ -71,7 +73,10 @@ def detect(
 
     if is_plain_call() and result._verdict.whole.test.has_heavy_tails and result.misspecified:
         result = dataclasses.replace(result, _verdict=result._verdict.with_outliers_set_aside(again, level))
-    return deliver(result, labels)
+    if len(problem.y) > rows:
+        nis = trimmed(result.nis, ("values", "counts"), rows)
+        result = dataclasses.replace(result, nis=nis, _verdict=result._verdict.trimmed(rows))
+    return deliver(trimmed(result, ("residuals",), rows), labels)
 
 
 @compiled

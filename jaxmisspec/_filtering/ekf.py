@@ -21,6 +21,7 @@ class Row(NamedTuple):
     y: Channels
     u: PyTree
     is_first: Bool[Array, ""] | None
+    is_real: Bool[Array, ""] | None
 
 
 class Loop(NamedTuple):
@@ -32,24 +33,40 @@ class Loop(NamedTuple):
     status_of_start: Status
 
     def status(self, is_sound: Bool[Array, " rows"]) -> Status:
-        return first_of(self.status_of_start, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
+        is_bad = ~is_sound if self.rows.is_real is None else ~is_sound & self.rows.is_real
+        return first_of(self.status_of_start, status_of_rows(is_bad, StatusCode.NOT_FINITE))
+
+
+def where_real(is_real: Bool[Array, ""] | None, new: Any, old: Any) -> Any:
+    """A row of padding leaves a loop's carry as it was."""
+    return new if is_real is None else jax.tree.map(lambda a, b: jnp.where(is_real, a, b), new, old)
 
 
 def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first: Any = None) -> Loop:
     """`first` is the `posterior` of an earlier row, to go on from."""
 
     def advance(belief: Carried, row: Row, observed: Any = None) -> tuple[Carried, tuple[Any, Array]]:
-        result = problem.method.step(system, belief, *row, observed)
-        return result.posterior, (keep(result), result.is_sound)
+        result = problem.method.step(system, belief, row.y, row.u, row.is_first, observed)
+        return where_real(row.is_real, result.posterior, belief), (keep(result), result.is_sound)
 
     if first is not None:
         if system.states > linalg.MOST_FUSED_STATES:
             fusion.decline()
         is_first = None if first.unknown is None else jnp.zeros(len(problem.y), bool)
-        return Loop(advance, first, Row(problem.y, problem.inputs, is_first), system.status_of_noises())
+        return Loop(
+            advance,
+            first,
+            Row(problem.y, problem.inputs, is_first, problem.is_real),
+            system.status_of_noises(),
+        )
     first, status = problem.method.start(system)
     is_first = None if first.unknown is None else jnp.arange(len(problem.y)) == 0
-    return Loop(advance, factored.where_it_helps(first), Row(problem.y, problem.inputs, is_first), status)
+    return Loop(
+        advance,
+        factored.where_it_helps(first),
+        Row(problem.y, problem.inputs, is_first, problem.is_real),
+        status,
+    )
 
 
 def scan_to_end(

@@ -12,14 +12,15 @@ from .._base import checks, linalg, mixture, tables
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._data import named
 from .._data.labels import NO_LABELS, Labels
-from .._data.problem import Problem, deliver, read_problem
+from .._data.pool import Pool, is_past, read_series
+from .._data.problem import Problem, deliver
 from .._kalman.factored import Factored
 from .._kalman.interface import Filter
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
-from .._xla.compiling import compiled
 from . import ekf, passes
+from .each import FrontEnd
 from .state import OTHER_MODEL, FilterState, begin, check_type, is_of_model, moved_on
 
 
@@ -171,18 +172,24 @@ def filter(
     Args:
         model: The model.
         params: Its parameters: a dict of floats and arrays, or any pytree of them.
-        y: Observations of shape (N,) or (N, m). NaN is missing, channel by channel.
+        y: Observations of shape (N,) or (N, m). NaN is missing, channel by channel. `Records` give a
+            list or a dict of results.
         inputs: Any pytree of arrays or frames with N rows. The model's functions get one row as `u`.
         method: The filter. None takes the model's own.
         burn_in: How many first rows of this call to leave out of the log-likelihood.
         state: The `state` of an earlier result, to go on from its last row. The model and `method` must be
             the same, while the parameters' values may change. One row of m channels has shape (1, m).
     """
-    problem, labels = read_problem(model, params, y, inputs, method)
+    problem, labels = read_series(model, params, y, inputs, method)
+    burn_in = checks.burn_in(burn_in, len(problem.y))
+    if isinstance(problem, Pool):
+        if state is not None:
+            raise ValueError("Each of the Records starts afresh. To go on from a state, pass one series.")
+        return _FILTER.of_records(problem, labels, burn_in)
     if state is not None:
         check_type(state)
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
-    result = _filter(problem, checks.burn_in(burn_in, len(problem.y)), state)
+    result = _FILTER.of_one(problem, burn_in, state)
     code = result.status.code
     # With a state the model's own start is not read, so this code has one meaning.
     if (
@@ -201,7 +208,6 @@ def check_room_for_states(problem: Problem, states: int) -> None:
     checks.fits_in_memory(f"The output for {rows:,} rows and {states} states", size, problem.y.dtype, remedy)
 
 
-@compiled
 def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filtered:
     system = problem.system()
     check_room_for_states(problem, system.states)
@@ -231,7 +237,9 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         ekf.status_of_precision(ekf.believed(problem.y, standardized, problem.method.outliers), variances),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )
-    log_likelihood = jnp.where(status.failed, -jnp.inf, jnp.sum(terms[burn_in:]))
+    log_likelihood = jnp.where(
+        status.failed, -jnp.inf, jnp.sum(jnp.where(is_past(problem, burn_in), terms, 0))
+    )
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
     state = begin(problem, system, last) if state is None else moved_on(state, last)
     return Filtered(
@@ -249,3 +257,19 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         noise,
         problem.method.outliers,
     )
+
+
+_FILTER = FrontEnd(
+    _filter,
+    (
+        "means",
+        "covs",
+        "predicted_means",
+        "innovations",
+        "interpolations",
+        "standardized",
+        "_prior",
+        "_slopes",
+        "_noise",
+    ),
+)

@@ -6,18 +6,22 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, tables
-from .._base.status import Status, StatusCode, first_of, status_of_rows
+from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data import arrays, frames, named
 from .._data.labels import NO_LABELS, Labels
-from .._data.problem import Problem, deliver, read_problem
+from .._data.pool import Pool, Series, read_series
+from .._data.problem import Problem, deliver
+from .._data.records import RecordLabels, about, in_order
 from .._kalman.interface import Filter
 from .._kalman.step import Carried, observation_cov, state_cov
 from .._model.model import StateSpaceModel
-from .._xla.compiling import compiled
+from .._xla.compiling import is_plain_call
 from . import ekf
+from .each import FrontEnd
 from .filter import state_columns
 
 _ROWS_SHOWN = 10
@@ -81,7 +85,35 @@ def forecast(
 ) -> Forecast:
     """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`."""
     steps = checks.whole_number("steps", steps, 1)
-    problem, labels = read_problem(model, params, y, inputs, method)
+    problem, labels = read_series(model, params, y, inputs, method)
+
+    def continued(labels: Labels) -> Labels:
+        return (
+            labels
+            if labels.index is None
+            else dataclasses.replace(labels, index=frames.continue_index(labels.index, steps))
+        )
+
+    if not (isinstance(problem, Pool) and isinstance(labels, RecordLabels)):
+        return deliver(
+            _FORECAST.of_one(problem, steps, _read_future(problem, steps, future_inputs)), continued(labels)
+        )
+    given = (
+        [None] * len(labels.names)
+        if future_inputs is None
+        else in_order("future_inputs", future_inputs, labels.names)
+    )
+    futures = []
+    for name, future in zip(labels.names, given, strict=True):
+        with about(name):
+            futures.append(_read_future(problem, steps, future))
+    stack = np.stack if is_plain_call() else jnp.stack
+    return _FORECAST.of_records(
+        problem, labels, steps, jax.tree.map(lambda *parts: stack(parts), *futures), continued
+    )
+
+
+def _read_future(problem: Series, steps: int, future_inputs: PyTree) -> PyTree:
     future = arrays.read_inputs(future_inputs, steps, problem.y.dtype, argument="future_inputs")
     shapes = [named.row_shapes(tree) for tree in (problem.inputs, future)]
     if shapes[0] != shapes[1]:
@@ -89,13 +121,9 @@ def forecast(
             f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, "
             f"and a row of future_inputs has {shapes[1]}."
         )
-    result = _forecast(problem, steps, named.like(future, problem.inputs))
-    if labels.index is not None:
-        labels = dataclasses.replace(labels, index=frames.continue_index(labels.index, steps))
-    return deliver(result, labels)
+    return named.like(future, problem.inputs)
 
 
-@compiled
 def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     system = problem.system()
     size = steps * (system.states**2 + system.channels**2 + system.states + system.channels)
@@ -112,5 +140,10 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
         return belief, (belief.mean, state_cov(belief), value, cov, is_valid)
 
     means, covs, y_means, y_covs, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
-    ahead = status_of_rows(jnp.pad(~is_valid, (len(problem.y), 0)), StatusCode.NOT_FINITE)
+    ahead = status_of_rows(~is_valid, StatusCode.NOT_FINITE)
+    rows = len(problem.y) if problem.length is None else problem.length
+    ahead = status_if(~ahead.ok, StatusCode.NOT_FINITE, ahead.step + rows)
     return Forecast(means, covs, y_means, y_covs, first_of(problem.status(), status, ahead))
+
+
+_FORECAST = FrontEnd(_forecast)

@@ -7,13 +7,29 @@ from typing import Any
 from .._base.status import Status
 from .._data.problem import Problem
 from .._model.system import System
-from .._xla import switch
+from .._xla import fusion, switch
 from .._xla.compiling import is_under_transform
 from . import batched, ekf, steady
 
 
 def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
     return scan_to_end(system, problem, keep, keeps_last=False)[1:]
+
+
+def scan_with_slopes(
+    system: System, problem: Problem, keep: Callable[[ekf.Step], Any], directions: int
+) -> tuple[Any, Status]:
+    """`scan`, for a caller that differentiates it in forward mode in so many directions."""
+    if not (
+        switch.is_tuned()
+        and steady.pays(system, problem, directions)
+        and steady.has_fixed_gains(system, problem)
+    ):
+        return ekf.scan(system, problem, keep)
+    fusion.decline()
+    loop = ekf.loop_of(system, problem, keep)
+    _, (kept, is_sound) = steady.scan(system, problem, keep, loop.first)
+    return kept, loop.status(is_sound)
 
 
 def scan_to_end(

@@ -10,15 +10,17 @@ from jaxtyping import Array, Float, PyTree
 from .._base import linalg
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data.labels import NO_LABELS, Labels
-from .._data.problem import Problem, deliver, read_problem
+from .._data.pool import Pool, is_past, read_series
+from .._data.problem import Problem, deliver
 from .._kalman import diffuse, factored
 from .._kalman.interface import Filter
 from .._kalman.step import Step
 from .._kalman.update import Belief, update_by_channel
 from .._model.model import StateSpaceModel
 from .._xla import fusion
-from .._xla.compiling import compiled
 from . import passes
+from .each import FrontEnd
+from .ekf import where_real
 from .filter import check_room_for_states, state_columns, state_summary
 
 
@@ -48,12 +50,13 @@ def smooth(
     model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree = None, *, method: Filter | None = None
 ) -> Smoothed:
     """Run the filter and then its Rauch-Tung-Striebel smoother. The arguments are `filter`'s."""
-    problem, labels = read_problem(model, params, y, inputs, method)
-    return deliver(_smooth(problem), labels)
+    problem, labels = read_series(model, params, y, inputs, method)
+    if isinstance(problem, Pool):
+        return _SMOOTH.of_records(problem, labels)
+    return deliver(_SMOOTH.of_one(problem), labels)
 
 
-@compiled
-def _smooth(problem: Problem) -> Smoothed:
+def _smooth(problem: Problem, *_: None) -> Smoothed:
     system = problem.system()
     check_room_for_states(problem, system.states)
 
@@ -64,8 +67,8 @@ def _smooth(problem: Problem) -> Smoothed:
 
     # The smoothed state's distance from its prediction is summed from changes. As a difference of two
     # states, it would be off by a period wherever one of them has wrapped.
-    def step_back(carry: tuple[Belief, Array], row: tuple[Any, Array, PyTree]) -> tuple[Any, Belief]:
-        (later, distance), (belief, change, next_input) = carry, row
+    def step_back(carry: tuple[Belief, Array], row: tuple[Any, ...]) -> tuple[Any, Belief]:
+        (later, distance), (belief, change, next_input, is_next_real) = carry, row
         _, slope, noise = problem.method.transition(system, belief, next_input)
         update: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
 
@@ -79,24 +82,29 @@ def _smooth(problem: Problem) -> Smoothed:
         cov = linalg.symmetrize(given.cov + linalg.congruence(gain, later.cov))
         unknown = None if later.unknown is None else given.unknown + diffuse.transform(gain, later.unknown)
         smoothed = Belief(system.constrain(belief.mean + given.mean), cov, unknown)
-        return (smoothed, change + system.constrained_change(belief.mean, given.mean)), smoothed
+        carry = smoothed, change + system.constrained_change(belief.mean, given.mean)
+        carry = where_real(is_next_real, carry, (factored.fold(belief)._replace(doubt=None), change))
+        return carry, carry[0]
 
     last = factored.fold(jax.tree.map(lambda rows: rows[-1], filtered))._replace(doubt=None)
     rows = (
         *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
-        jax.tree.map(lambda rows: rows[1:], problem.inputs),
+        *jax.tree.map(lambda rows: rows[1:], (problem.inputs, problem.is_real)),
     )
     earlier = fusion.as_one_kernel(
         lambda: jax.lax.scan(step_back, (last, changes[-1]), rows, reverse=True)[1]
     )
-    means, covs, unknown, _ = jax.tree.map(
+    means, covs, unknown, *_ = jax.tree.map(
         lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last
     )
     is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))
     status = first_of(
         problem.status(),
         status,
-        status_of_rows(is_bad, StatusCode.NOT_FINITE),
+        status_of_rows(is_bad & is_past(problem, 0), StatusCode.NOT_FINITE),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )
     return Smoothed(means, jax.vmap(diffuse.total_cov)(linalg.symmetrize(covs), unknown), status)
+
+
+_SMOOTH = FrontEnd(_smooth, ("means", "covs"))

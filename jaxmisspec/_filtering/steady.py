@@ -4,7 +4,6 @@ Rows go in blocks. A block reuses the gain if the covariance is at its fixed poi
 channels are observed. Its cost is then quadratic in the states, not cubic.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,11 +18,15 @@ from .._kalman.step import Step, interpolation
 from .._kalman.update import Belief, update
 from .._model.system import System, linearize
 from .._xla import tracing
+from .ekf import where_real
 
-_BLOCK = 32
+_BLOCK_DOUBLINGS = 5
+_BLOCK = 2**_BLOCK_DOUBLINGS
 _SETTLED_ROUNDINGS = 64
 # An error in the covariance must halve within 2⁸ rows.
 _DOUBLINGS = 8
+# Measured on a CPU: with fewer, a fit gains less than the longer compilation costs.
+_FEWEST_DIFFERENTIATED_PRODUCTS = 2**23
 
 
 class _Memory(NamedTuple):
@@ -31,11 +34,19 @@ class _Memory(NamedTuple):
     gain: Float[Array, "states channels"]
     whitener: Float[Array, "channels channels"]  # From the innovation to each channel's own error
     is_settled: Bool[Array, ""]
+    decay: Float[
+        Array, "states states"
+    ]  # Of an error, over the rows for which the covariance has stood still
 
 
-def pays(system: System, problem: Problem) -> bool:
-    """Whether this path applies, given `has_fixed_gains`."""
-    is_large = system.states > linalg.MOST_FUSED_STATES and system.channels <= 2 * system.states
+def pays(system: System, problem: Problem, directions: int = 0) -> bool:
+    """Whether this path applies, given `has_fixed_gains`, to a pass with derivatives in so many
+    directions.
+    """
+    is_costly = directions * system.states**3 * len(problem.y) >= _FEWEST_DIFFERENTIATED_PRODUCTS
+    is_large = (
+        system.states > linalg.MOST_FUSED_STATES or is_costly
+    ) and system.channels <= 2 * system.states
     return is_large and not system.is_diffuse.any() and len(problem.y) >= 4 * _BLOCK
 
 
@@ -56,41 +67,44 @@ def _one_unless_differentiated(cov: Array) -> Array:
     return jnp.ones((), cov.dtype)
 
 
-# A covariance can be still while its derivative moves on, so derivatives take every step in full.
+# A covariance can be still while its derivative moves on, until that too has been forgotten.
 _one_unless_differentiated.defjvp(lambda covs, _: (jnp.zeros((), covs[0].dtype),) * 2)
 
 
-def _forgets(closed_loop: Float[Array, "n n"], sds: Float[Array, " n"]) -> Bool[Array, ""]:
-    """Whether errors in the covariance die fast. If not, a tiny change may go on for ever."""
-    scaled = linalg.divide(closed_loop * sds[None], sds[:, None], sds[:, None] > 0)
-    power = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, power: linalg.matmul(power, power), scaled)
-    return jnp.sum(power**2) < 0.5
+def _squared(matrix: Float[Array, "n n"], times: int) -> Float[Array, "n n"]:
+    return jax.lax.fori_loop(0, times, lambda _, power: linalg.matmul(power, power), matrix)
 
 
-def _remember(system: System, block_ago: Belief, belief: Belief, step: Step) -> _Memory:
+def _remember(
+    system: System, block_ago: Belief, belief: Belief, step: Step, decay: Float[Array, "states states"]
+) -> _Memory:
     """What a step from `belief` does to any innovation, and whether the covariance is at its fixed point."""
-    may_settle = _one_unless_differentiated(step.updated.cov) > 0
-    transition = linearize(system.transition, system.initial_mean, system.first_input)[1]
-    block_ago, belief, step, transition = jax.lax.stop_gradient((block_ago, belief, step, transition))
 
     def respond(innovation: Array) -> tuple[Array, Array]:
         change, surprise = update(step.predicted, innovation, step.slope, step.noise, step.observed)
         return change.mean, surprise.error
 
-    sds = jnp.sqrt(linalg.diagonal(belief.cov))
-    slack = _SETTLED_ROUNDINGS * linalg.epsilon(sds) * linalg.outer(sds, sds)
-    gain, whitener = jax.jacfwd(respond)(step.innovation)
-    drift = jnp.maximum(jnp.abs(step.updated.cov - belief.cov), jnp.abs(belief.cov - block_ago.cov))
+    gain, whitener = jax.jacfwd(respond)(jnp.zeros_like(step.innovation))
+    transition = linearize(system.transition, system.initial_mean, system.first_input)[1]
     slope = jnp.where(step.observed[:, None], step.slope, 0)
-    is_settled = jax.lax.cond(
-        jnp.all(drift <= slack),
-        lambda: (
-            jnp.all(drift == 0)
-            | _forgets(transition - linalg.matmul(gain, linalg.matmul(slope, transition)), sds)
-        ),
-        lambda: False,
-    )
-    return _Memory(step, gain, whitener, may_settle & step.is_sound & is_settled)
+    closed_loop = transition - linalg.matmul(gain, linalg.matmul(slope, transition))
+    covs, closed_loop = jax.lax.stop_gradient(((block_ago.cov, belief.cov, step.updated.cov), closed_loop))
+    sds, identity = jnp.sqrt(linalg.diagonal(covs[1])), jnp.eye(len(decay), dtype=decay.dtype)
+    drift = jnp.maximum(jnp.abs(covs[2] - covs[1]), jnp.abs(covs[1] - covs[0]))
+
+    def when_still() -> tuple[Array, Array]:
+        over_block = _squared(
+            linalg.divide(closed_loop * sds[None], sds[:, None], sds[:, None] > 0), _BLOCK_DOUBLINGS
+        )
+        # If errors in the covariance do not die fast, a tiny change may go on for ever.
+        forgets = jnp.sum(_squared(over_block, _DOUBLINGS - _BLOCK_DOUBLINGS) ** 2) < 0.5
+        return jnp.all(drift == 0) | forgets, linalg.matmul(over_block, decay)
+
+    is_still = jnp.all(drift <= _SETTLED_ROUNDINGS * linalg.epsilon(sds) * linalg.outer(sds, sds))
+    is_settled, decay = jax.lax.cond(is_still, when_still, lambda: (jnp.bool_(False), identity))
+    has_forgotten = (jnp.sum(decay**2) < _SETTLED_ROUNDINGS * linalg.epsilon(sds)) & jnp.all(sds > 0)
+    is_settled &= step.is_sound & (has_forgotten | (_one_unless_differentiated(step.updated.cov) > 0))
+    return _Memory(step, gain, whitener, is_settled, decay)
 
 
 def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree) -> Step:
@@ -118,17 +132,18 @@ def scan(
     def in_full(belief: Belief, row: tuple[Array, PyTree]) -> Step:
         return problem.method.step(system, belief, *row, None)
 
-    def learn(belief: Belief, _: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
+    def learn(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(belief: Belief, row: Any) -> tuple[Belief, Any]:
             step = in_full(belief, row[:2])
-            return jax.tree.map(functools.partial(jnp.where, row[2]), step.updated, belief), (
-                keep(step),
-                step.is_sound,
-            )
+            return where_real(row[2], step.updated, belief), (keep(step), step.is_sound)
 
         last, kept = jax.lax.scan(advance, belief, block)
         step = in_full(last, jax.tree.map(lambda rows: rows[-1], block[:2]))
-        return (last, _remember(system, belief, last, step)), kept
+        is_as_before = jnp.all(~jnp.isnan(block[0]) == memory.step.observed[None])
+        return (
+            last,
+            _remember(system, belief, last, step, jnp.where(is_as_before, memory.decay, identity)),
+        ), kept
 
     def coast(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(mean: Array, row: Any) -> tuple[Array, Any]:
@@ -140,17 +155,23 @@ def scan(
 
     def take_block(carry: tuple[Belief, _Memory], block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         belief, memory = carry
-        may_coast = memory.is_settled & jnp.all(~jnp.isnan(block[0]) == memory.step.observed[None])
+        may_coast = memory.is_settled & jnp.all(
+            (~jnp.isnan(block[0]) == memory.step.observed[None]) | ~block[2][:, None]
+        )
         return jax.lax.cond(may_coast, coast, learn, belief, memory, block)
 
     def in_blocks(rows: Array) -> Array:
         padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
         return padded.reshape(-1, _BLOCK, *rows.shape[1:])
 
+    identity = jnp.eye(system.states, dtype=system.dtype)
     shapes = jax.eval_shape(
-        lambda: _remember(system, first, first, in_full(first, (problem.y[0], system.first_input)))
+        lambda: _remember(system, first, first, in_full(first, (problem.y[0], system.first_input)), identity)
     )
-    is_real = jnp.arange(len(problem.y) + -len(problem.y) % _BLOCK) < len(problem.y)
+    length = len(problem.y) if problem.length is None else problem.length
+    is_real = jnp.arange(len(problem.y) + -len(problem.y) % _BLOCK, dtype=jnp.int32) < length
     blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs, is_real))
-    (last, _), outputs = jax.lax.scan(take_block, (first, jax.tree.map(jnp.zeros_like, shapes)), blocks)
+    (last, _), outputs = jax.lax.scan(
+        take_block, (first, jax.tree.map(jnp.zeros_like, shapes)._replace(decay=identity)), blocks
+    )
     return last, jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.status import Status, StatusCode, announce, first_of, status_if
+from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._kalman.interface import Filter
 from .._model.model import StateSpaceModel
@@ -46,7 +47,7 @@ def loss(
     scoring = objectives.read_scoring(problem.y.shape, problem.method, objective, residual, lags, burn_in)
     if scoring.needs_lags:
         check_channels(problem, labels, scoring)
-    value, status = _loss(problem, scoring)
+    value, status = _loss(padded(problem), scoring)
     if is_plain_call():
         announce(status)
     return value

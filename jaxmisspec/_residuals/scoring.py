@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import linalg
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.labels import Labels
-from .._data.pool import Series, is_past, over_records, timeline_of
+from .._data.pool import Pool, Series, is_past, over_records, skips_rows, timeline_of
 from .._data.problem import Problem
-from .._filtering import ekf
+from .._filtering import ekf, passes
 from .._kalman.step import Step
 from .._model.system import System
 from .instruments import instruments_of
@@ -126,6 +126,7 @@ def collect(
     wanted: tuple[str, ...],
     params: PyTree = None,
     noise_factors: Float[Array, " 2"] | None = None,
+    directions: int = 0,
 ) -> tuple[Residuals, Coverage]:
     """Run the filter, at the given values or at `params`, and keep the named fields of `Residuals`."""
 
@@ -142,11 +143,14 @@ def collect(
         system.noise_factors = noise_factors
         if scoring.runs_free:
             system = without_process_noise(system, problem.system())
-        return ekf.scan(system, problem, keep)
+        # Under the records' `vmap`, both sides of a faster pass's branches would run.
+        if not directions or isinstance(series, Pool):
+            return ekf.scan(system, problem, keep)
+        return passes.scan_with_slopes(system, problem, keep, directions)
 
     (residuals, is_diffuse), status = over_records(series, run, params)
     y = series.y
-    if scoring.burn_in:
+    if skips_rows(series, scoring.burn_in):
         is_kept = is_past(series, scoring.burn_in)[:, None]
         y, blanks = jnp.where(is_kept, y, jnp.nan), Residuals(0, 1, 0, 0, 0)
         pairs = zip(residuals, blanks, strict=True)

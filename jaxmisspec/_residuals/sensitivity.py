@@ -64,7 +64,7 @@ def sensitivity(
     def run(move: Float[Array, " directions"]) -> tuple[Residuals, Any]:
         params = params_at(point + (move[:count] if sharing is None else move[sharing.direction]))
         residuals, coverage = collect(
-            series, scoring, wanted, params, 1 + move[count:] if with_noise else None
+            series, scoring, wanted, params, 1 + move[count:] if with_noise else None, count
         )
         return residuals, (residuals, coverage)
 

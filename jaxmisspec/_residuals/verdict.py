@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import mixture, tables
 from .._data.labels import Labels
+from .._data.padding import first_rows
 from . import moments, outliers
 from .odd_records import RecordSums
 from .scoring import Scoring
@@ -85,6 +86,16 @@ class Verdict(eqx.Module):
                 break
             hidden, rest = more, later
         return Verdict(self.whole, rest, jax.device_put(hidden), self.allowed_share) if hidden.any() else self
+
+    def trimmed(self, rows: int) -> "Verdict":
+        """Without the padding."""
+        if len(self.hidden) == rows:
+            return self
+        whole, rest = (
+            part._replace(standardized=first_rows(part.standardized, rows))
+            for part in (self.whole, self.rest)
+        )
+        return Verdict(whole, rest, first_rows(self.hidden, rows), self.allowed_share)
 
     @property
     def outliers(self) -> outliers.Flags:

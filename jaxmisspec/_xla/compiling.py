@@ -22,15 +22,21 @@ _has_transform = contextvars.ContextVar("has_transform", default=False)
 _tracing = threading.RLock()
 
 
+@functools.cache
+def _trace_states() -> tuple[Callable[[], Any], Any]:
+    """What gives the present state of tracing, and that state when nothing traces."""
+    from jax.extend.core import get_opaque_trace_state
+
+    with jax.core.eval_context():
+        return get_opaque_trace_state, get_opaque_trace_state()
+
+
 def is_plain_call() -> bool:
     """Whether no JAX transform is tracing the caller, so that values can be checked."""
     if switch.is_tuned():
         try:
-            from jax.extend.core import get_opaque_trace_state
-
-            state = get_opaque_trace_state()
-            with jax.core.eval_context():
-                return bool(state == get_opaque_trace_state())
+            current, plain = _trace_states()
+            return bool(current() == plain)
         except Exception as error:
             switch.give_up(error)
     return not _is_called_by_jax()

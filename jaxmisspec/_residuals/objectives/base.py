@@ -52,6 +52,8 @@ class Objective(abc.ABC):
     runs_free: ClassVar[bool] = False
     # Whether it can work on slopes that many records share, so that its cost is linear in their number.
     takes_compact_slopes: ClassVar[bool] = False
+    # Whether missing rows at the end leave its standard errors as they are.
+    takes_padding: ClassVar[bool] = True
 
     def __init__(self, scoring: Scoring, coverage: Coverage) -> None:
         self.scoring, self.coverage, self.rows = scoring, coverage, coverage.rows

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._base import arrow, linalg, mixture
 from ..._base.arrow import Curvature
 from ..._base.status import Status, first_of
-from ..._data.pool import Pool, Series, is_past, over_records
+from ..._data.pool import Pool, Series, is_past, over_records, skips_rows
 from ..._data.problem import Problem
 from ..._filtering import ekf, passes
 from ..directions import ByRecord
@@ -46,7 +46,7 @@ class Likelihood(Objective):
             return scan(problem.system(params), problem, lambda step: step.log_likelihood)
 
         terms, status = over_records(series, run)
-        if scoring.burn_in:
+        if skips_rows(series, scoring.burn_in):
             terms = jnp.where(is_past(series, scoring.burn_in), terms, 0)
         return -jnp.sum(terms), first_of(series.status(), status)
 

@@ -58,6 +58,8 @@ class Squared(_OfAutocovariances):
 
 
 class Paper(_OfAutocovariances):
+    takes_padding: ClassVar[bool] = False
+
     def _sum(self, values: moments.Rows, weights: Float[Array, " rows"] | None = None) -> Scalar:
         return self._terms(values, weights).sum()
 

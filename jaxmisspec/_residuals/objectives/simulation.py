@@ -27,6 +27,7 @@ class Simulation(Likelihood):
     """
 
     runs_free: ClassVar[bool] = True
+    takes_padding: ClassVar[bool] = False
     takes_compact_slopes: ClassVar[bool] = False
 
     @classmethod
