@@ -5,11 +5,19 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
+# The library must work for users who choose these, and whatever works with them works without.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _share_compiled_code(tmp_path_factory, request):
-    """Compilation is most of the suite's time. Workers share a cache that starts empty in every run."""
+    """Compilation is most of the suite's time. Workers share a cache that starts empty in every run.
+
+    Set JAX_COMPILATION_CACHE_DIR to keep one between runs.
+    """
+    if jax.config.jax_compilation_cache_dir:
+        return
     own = tmp_path_factory.getbasetemp()
     shared = own.parent if hasattr(request.config, "workerinput") else own
     compilation_cache.reset_cache()

@@ -38,6 +38,7 @@ class StatusCode(enum.IntEnum):
     BAD_INITIAL_COV = 22
     BAD_TRANSITION_COV = 23
     BAD_OBSERVATION_COV = 24
+    OTHER_MODEL = 25
 
     @property
     def message(self) -> str:
@@ -92,6 +93,10 @@ _MESSAGES = {
     StatusCode.BAD_INITIAL_COV: f"initial_cov {NOT_A_COVARIANCE}",
     StatusCode.BAD_TRANSITION_COV: f"transition_cov {NOT_A_COVARIANCE}",
     StatusCode.BAD_OBSERVATION_COV: f"observation_cov {NOT_A_COVARIANCE}",
+    StatusCode.OTHER_MODEL: (
+        "state was made with another model: its functions or noises differ. Pass the same as when it was "
+        "made, or start again with state=None."
+    ),
 }
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from .._base import arrow, linalg
 from .._data.pool import Series
 from .._model.coordinates import Vector
+from .._xla import habits
 from .landscape import Landscape
 from .options import FitOptions
 from .search import Found
@@ -29,6 +30,7 @@ def follow(fit: tuple[Series, FitOptions], point: Vector, fell_back: Array, at_b
 
 
 @follow.def_jvp
+@habits.own_settings()  # JAX calls this after the compiled function has returned.
 def _follow_with_slope(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     fit, point, fell_back, at_bound = primals
     landscape = Landscape(*fit)

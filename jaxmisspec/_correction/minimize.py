@@ -111,7 +111,10 @@ def minimize(evaluate: Callable[[Vector], Quadratic], landscape: Landscape, star
         )
         gain = jnp.sum(jnp.abs(best.gradient * step)) / best.unit
         is_still = (gain < 1e-2 * tolerance) & jnp.all(jnp.abs(step) < 1e-3 * (1 + jnp.abs(trial)))
-        still = jnp.where(is_still, loop.still + 1, 0)
+        is_waiting = (
+            (optimizer is not None) & ~step.any() & best.gradient.any()
+        )  # As a wrapper does between steps
+        still = jnp.where(is_still, loop.still + ~is_waiting, 0)
         at_start = jnp.where(loop.steps == 0, (local.anchor or local).value, loop.anchor_at_start)
         return _Loop(trial + step, point, best, secant, distance, state, loop.steps + 1, at_start, still)
 

@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Float, UInt32
 
 from .._base import checks
+from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._model.parameters import Entries, Layout
@@ -34,7 +35,7 @@ def read_fit_options(
     layout: Layout,
     y: Any,
     model: StateSpaceModel,
-    method: Any,
+    method: Filter,
     *,
     free: str | Iterable[str] | None = None,
     objective: str = "whiteness",
@@ -52,6 +53,8 @@ def read_fit_options(
     entries = parameters.select_free(model, layout, free)
     if not entries:
         raise ValueError("No parameter is free, so there is nothing to correct. Name one in `free`.")
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}.")
     if max_steps is None:

@@ -41,6 +41,10 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: Any) -> _State:
+        if isinstance(jax.eval_shape(inner.init, params), optax.LookaheadState):
+            raise TypeError(
+                "optax.lookahead needs two copies of the parameters. Pass the optimiser that it wraps."
+            )
         one = jnp.ones((), params.dtype)
         frame = _Frame(params, jnp.ones_like(params), one, one * jnp.inf)
         zero = jnp.int32(0)
@@ -66,12 +70,15 @@ def safeguarded(optimizer: optax.GradientTransformation) -> optax.GradientTransf
                 grad=gradient,
                 value_fn=lambda point: extra["value_fn"](frame.origin + point * frame.scale) / frame.size,
             )
-            idle = jnp.where(value < state.lowest, 0, state.idle + 1)
+            # A wrapper that gathers gradients stands still between its steps, which is no lack of progress.
+            has_moved = jnp.any(params != state.last_good)
+            idle = jnp.where(value < state.lowest, 0, state.idle + has_moved)
             factor = jnp.where(idle == 0, 1.02, jnp.where(idle % _PATIENCE == 0, 0.5, 1)).astype(value.dtype)
+            factor = jnp.where(has_moved, factor, 1)
             trust = jnp.minimum(state.trust * factor, 1)
             step = jnp.nan_to_num(trust * frame.scale * proposal, posinf=0, neginf=0).astype(params.dtype)
             step /= jnp.maximum(jnp.max(jnp.abs(step) / reach), 1)
-            inner_state = jax.tree.map(lambda new, old: new.astype(old.dtype), inner_state, state.inner)
+            inner_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), inner_state, state.inner)
             lowest = jnp.minimum(value, state.lowest)
             return step, _State(inner_state, frame, params, lowest, idle, trust, state.steps + 1)
 

@@ -64,6 +64,12 @@ def read_observations(y: Any, has_inputs: bool) -> tuple[Any, Labels]:
             f"y has shape {array.shape}, but must be (N,) or (N, m) with one row for each step. For a batch "
             "of series, use jax.vmap."
         )
+    if any(map(jax.export.is_symbolic_dim, array.shape)):
+        raise TypeError(
+            f"y has the symbolic shape {array.shape}, but the lags and the fast paths depend on its "
+            f"length. Export "
+            "for one length, and fill the end of a shorter series with NaN."
+        )
     if array.size == 0:
         raise ValueError(f"y is empty: its shape is {array.shape}. Give at least one row and one column.")
     check_room_for_readings(array.size, array.dtype if array.dtype == np.float32 else default_dtype())

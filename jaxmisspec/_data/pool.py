@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import checks
 from .._base.status import Status, first_of
+from .._kalman.interface import Filter
 from .._model import ownership, parameters
 from .._model.model import StateSpaceModel, checked_method
 from .._model.ownership import PooledLayout
@@ -46,7 +47,7 @@ class Pool(NamedTuple):
     """The fields of a `Problem`, and how its rows make records."""
 
     model: StateSpaceModel
-    method: Any
+    method: Filter
     layout: PooledLayout
     values: Float[Any, " entries"]
     y: Float[Any, "rows channels"]
@@ -76,7 +77,10 @@ class Pool(NamedTuple):
             return run(problem, self.layout.of_record(params, record), record)
 
         # XLA refuses most batches as one kernel.
-        with checks.side_by_side(max(len(group.records) for group in self.groups), "records"), fusion.allowed(None):
+        with (
+            checks.side_by_side(max(len(group.records) for group in self.groups), "records"),
+            fusion.allowed(None),
+        ):
             return [jax.vmap(one)(*group) for group in self.groups]
 
     def end_to_end(self, groups: list[PyTree]) -> PyTree:
@@ -202,7 +206,7 @@ def _read_ownership(problem: Problem, own: tuple[str, ...], records: int) -> Poo
 
 
 def read_series(
-    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Any
+    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
 ) -> tuple[Series, Labels]:
     """`read_problem`, for a function that takes `Records` too."""
     if not isinstance(y, Records):

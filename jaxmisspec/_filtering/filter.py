@@ -21,7 +21,7 @@ from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
 from . import ekf, passes
 from .each import FrontEnd
-from .state import OTHER_MODEL, FilterState, begin, check_type, is_of_model, moved_on
+from .state import FilterState, begin, check_type, is_of_model, moved_on
 
 
 def state_columns(
@@ -189,16 +189,7 @@ def filter(
     if state is not None:
         check_type(state)
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
-    result = _FILTER.of_one(problem, burn_in, state)
-    code = result.status.code
-    # With a state the model's own start is not read, so this code has one meaning.
-    if (
-        state is not None
-        and not isinstance(code, jax.core.Tracer)
-        and int(code) == StatusCode.BAD_INITIAL_COV
-    ):
-        raise ValueError(OTHER_MODEL)
-    return deliver(result, labels)
+    return deliver(_FILTER.of_one(problem, burn_in, state), labels)
 
 
 def check_room_for_states(problem: Problem, states: int) -> None:
@@ -232,7 +223,7 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
     v, zeta, standardized = residuals
     status = first_of(
         problem.status(),
-        status_if(is_foreign, StatusCode.BAD_INITIAL_COV),
+        status_if(is_foreign, StatusCode.OTHER_MODEL),
         status,
         ekf.status_of_precision(ekf.believed(problem.y, standardized, problem.method.outliers), variances),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),

@@ -24,7 +24,6 @@ from .._storage import saving
 VERSION = 1
 
 _REMEDY = "Pass the same as when it was made, or start again with state=None."
-OTHER_MODEL = f"state was made with another model: its functions or noises differ. {_REMEDY}"
 
 
 class FilterState(eqx.Module):

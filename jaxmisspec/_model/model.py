@@ -194,7 +194,7 @@ class StateSpaceModel(eqx.Module):
             check_state_count(self, self.initial_cov, self.initial_mean.size)
 
 
-def checked_method(method: Any, default: Filter) -> Any:
+def checked_method(method: Any, default: Filter) -> Filter:
     if method is not None and not isinstance(method, Filter):
         raise TypeError(f"method must be None or a filter such as EKF() or UKF(), not {method!r}.")
     return default if method is None else method

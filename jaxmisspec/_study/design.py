@@ -13,8 +13,9 @@ from .._base import checks
 from .._correction.correct import correct
 from .._correction.options import FitOptions, read_fit_options
 from .._data import arrays
+from .._kalman.interface import Filter
 from .._model import parameters
-from .._model.model import EKF, StateSpaceModel, as_pytree_function, checked_method
+from .._model.model import StateSpaceModel, as_pytree_function, checked_method
 from .._model.parameters import Layout
 from .._simulation.simulate import draw
 from .._xla.compiling import compiled
@@ -31,7 +32,7 @@ class Design(NamedTuple):
     """The start is kept apart, so that studies with fixed and drawn starts share their compiled code."""
 
     model: StateSpaceModel
-    method: EKF
+    method: Filter
     layout: Layout
     truth: Float[Any, " entries"]
     key_data: UInt32[Any, " 2"]

@@ -134,6 +134,7 @@ def settings_of(design: Design) -> dict[str, Any]:
         "prior_sd": None if options.prior_sd is None else _listed(options.prior_sd),
         "max_steps": int(options.max_steps),
         "method": design.method.description,
+        "starts": options.starts,
         "diffuse start": isinstance(design.model.initial_cov, str) and design.model.initial_cov == "diffuse",
     }
 
@@ -172,10 +173,11 @@ def _value_differences(argument: str, names: list[str], saved: Any, given: Any, 
 def differences(saved: Description, given: Description) -> list[str]:
     """In words. Other settings or values change the outputs too, so outputs are named only after those."""
     settings, precision = given["settings"], given["settings"]["precision"]
+    before = {"starts": 1} | saved["settings"]  # Version 1 had one start, and did not say so.
     found = [
-        f"{name} is {saved['settings'][name]!r} there and {value!r} here"
+        f"{name} is {before[name]!r} there and {value!r} here"
         for name, value in settings.items()
-        if saved["settings"][name] != value
+        if before[name] != value
     ]
     if not found:
         for name, values in given["values"].items():

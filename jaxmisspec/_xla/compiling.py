@@ -11,7 +11,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from . import fusion, switch
+from . import fusion, habits, shards, switch
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -59,17 +59,21 @@ class compiled(Generic[Arguments, Result]):
     """`jax.jit` that traces array leaves, treats all others as static, and fuses loops on JAX 0.10."""
 
     def __init__(self, function: Callable[Arguments, Result]) -> None:
-        @functools.wraps(function)
-        def run(arrays: list[Any], static: tuple[Any, ...], permit: Any) -> Result:
-            is_plain, _, structure, *others = static
+        def call(arrays: list[Any], structure: Any, others: list[Any]) -> Result:
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
             args, kwargs = jax.tree.unflatten(structure, leaves)
+            return function(*args, **kwargs)
+
+        @functools.wraps(function)
+        def run(arrays: list[Any], static: tuple[Any, ...], permit: Any) -> Result:
+            is_plain, path, structure, *others = static
             token = _has_transform.set(not is_plain)
             alone = _tracing if is_plain else contextlib.nullcontext()
             try:
-                # GPUs otherwise round float32 products to ten bits, in the user's functions too.
-                with alone, fusion.allowed(permit), jax.default_matmul_precision("highest"):
-                    return function(*args, **kwargs)
+                with alone, fusion.allowed(permit), habits.own_settings():
+                    if is_plain or path == "plain":
+                        return call(arrays, structure, others)
+                    return shards.on_own_shard(lambda arrays: call(arrays, structure, others), arrays)
             finally:
                 _has_transform.reset(token)
 
@@ -94,7 +98,7 @@ class compiled(Generic[Arguments, Result]):
             except Exception as error:
                 failure = error
         # A fault of the caller's is raised here too. If this call works, the fault was the tuned path's.
-        with switch.plain():
+        with switch.plain(), habits.explained():
             result = self._jitted(arrays, (is_plain, "plain", *rest), None)
         if failure is not None:
             switch.give_up(failure)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from jaxmisspec._filtering import steady
 from tests.reference import identity
 from tests.shared.linear import linear_case, statsmodels_gaps
 
@@ -71,3 +72,21 @@ def test_a_variance_that_creeps_up_unseen_is_followed():
     model = jm.StateSpaceModel(identity, lambda p, x, u: x[:8], noise, 1.0, np.zeros(9), 1.0)
     variance = jm.filter(model, {}, np.zeros((5000, 8), np.float32)).covs[-1, 8, 8]
     assert variance - 1 == pytest.approx(5000 * noise[8], rel=0.01)
+
+
+@pytest.mark.slow
+def test_derivatives_in_many_parameters_on_a_settled_gain_are_the_plain_paths(monkeypatch):
+    model, params, _ = linear_case(8, 4, missing=0)
+    y = np.array(jm.simulate(model, params, 600, key=jax.random.key(0)).observations)
+    y[300, 1], settled = np.nan, []
+    monkeypatch.setattr(
+        steady,
+        "_reuse",
+        lambda *arguments, reuse=steady._reuse: (
+            jax.debug.callback(lambda: settled.append(1)) or reuse(*arguments)
+        ),
+    )
+    ours = jm.detect(model, params, y, free="A")
+    assert 100 < len(settled) < 550
+    monkeypatch.setenv("JAXMISSPEC_PLAIN", "1")
+    assert_allclose(ours.scores, jm.detect(model, params, y, free="A").scores, atol=1e-9)

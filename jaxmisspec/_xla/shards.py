@@ -1,0 +1,49 @@
+"""Lets a call run inside a caller's `shard_map`.
+
+There JAX tracks which values vary between devices, and refuses a loop whose carry begins as a constant and
+then varies. The library's work is all local to a device, so it is typed as constant inside and as varying
+outside.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def _axes(value: Any) -> frozenset[Any]:
+    return jax.typeof(value).manual_axis_type.varying
+
+
+@functools.cache
+def _retype() -> Any:
+    """The identity, from varying along the axes `old` to varying along `new`."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = Primitive("retype_varying")
+    primitive.def_abstract_eval(
+        lambda aval, old, new: aval.update(manual_axis_type=aval.manual_axis_type.update(varying=new))
+    )
+    mlir.register_lowering(primitive, lambda _, value, old, new: [value])
+    ad.deflinear2(primitive, lambda slope, _, old, new: [primitive.bind(slope, old=new, new=old)])
+    batching.defvectorized(primitive)
+    return primitive
+
+
+def on_own_shard(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
+    """`function(arrays)`, where an item may be None."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(arrays)
+    axes: frozenset[Any] = frozenset().union(*map(_axes, jax.tree.leaves(arrays)))
+    if not axes:
+        return function(arrays)
+
+    def enter(array: Any) -> Any:
+        # Varying first, so that the gradient of a shared value is summed over the devices.
+        array = jax.lax.pcast(array, tuple(axes - _axes(array)), to="varying")
+        return _retype().bind(array, old=axes, new=frozenset())
+
+    result = function(jax.tree.map(enter, arrays))
+    return jax.tree.map(lambda leaf: _retype().bind(leaf, old=_axes(leaf), new=axes), result)
