@@ -8,6 +8,7 @@ nav:
   - Filters: filters.md
   - Your data: data.md
   - Reading a verdict: verdict.md
+  - Experiments: experiments.md
   - The method and its limits: method.md
   - Real systems: real-systems.md
   - Monitoring: monitoring.md

@@ -1,4 +1,4 @@
-"""Draws the images of the README and of the pages on plots and monitoring.
+"""Draws the images of the README and of the pages on plots, monitoring and experiments.
 
 python -m benchmarks.figures [--directory docs/images]
 """
@@ -15,6 +15,7 @@ from PIL import Image
 
 import jaxmisspec as jm
 from jaxmisspec import plot
+from tests.shared import experiments, nile
 from tests.shared.values import HESTON_GUESS, HESTON_TRUTH, TRUTH
 
 GUESS = {"gamma": 0.6, "alpha": 2.8}  # Far enough off to show in a plot
@@ -68,6 +69,13 @@ def ar1_figures():
     )
 
 
+def experiment_figures():
+    yield "intervals", plot.intervals(jm.profile(jm.models.local_level(), nile.GUESS, nile.flows()))
+    y, push = experiments.lag_series(0, 200)
+    check = jm.validate(experiments.LAG, experiments.LAG_TRUTH, y, push, horizon=None, burn_in=10)
+    yield "validation", plot.validation(check)
+
+
 def heston_figures():
     model, true, guess = jm.models.heston(), HESTON_TRUTH, HESTON_GUESS
     drawn = jm.simulate(model, true, 250, key=jax.random.key(0))
@@ -85,7 +93,7 @@ def main():
     directory.mkdir(parents=True, exist_ok=True)
     jax.config.update("jax_enable_x64", True)
     matplotlib.use("agg")
-    for figures in (ar1_figures, heston_figures):
+    for figures in (ar1_figures, experiment_figures, heston_figures):
         for name, figure in figures():
             save(figure, directory / f"{name}.png")
 
