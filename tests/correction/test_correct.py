@@ -110,7 +110,7 @@ def test_float32_fit_is_close_to_the_float64_one(y):
     single, double = jm.correct(AR1, GUESS, y.astype(np.float32)), jm.correct(AR1, GUESS, y)
     assert single.status.ok and single.params["gamma"].dtype == np.float32
     for name in GUESS:
-        assert abs(single.params[name] - double.params[name]) < 0.1 * double.stderr[name]
+        assert abs(float(single.params[name]) - double.params[name]) < 0.1 * double.stderr[name]
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ USES = {
 
 
 @pytest.mark.parametrize("use", USES)
+@jax.numpy_dtype_promotion("standard")  # The uses mix types, as a user's may.
 def test_a_row_serves_as_the_float_array_with_or_without_names(use):
     expected = jax.vmap(USES[use])(ARRAY)
     assert np.array_equal(on_rows(USES[use], FRAME), expected)

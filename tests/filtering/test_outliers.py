@@ -132,7 +132,7 @@ def test_a_position_refutes_a_broken_speedometer_but_a_speed_does_not_refute_a_j
     assert_allclose(broken.means, expected.means, atol=1e-6)
     assert_allclose(broken.covs, expected.covs, atol=1e-6)
     jumped = jm.filter(DIFFUSE, p, y + shift * np.array([1, 0]), method=ROBUST)
-    assert np.abs(jumped.means - states - shift * np.array([1, 0]))[240:].max() < 2
+    assert np.abs(jumped.means - states - shift * np.array([1.0, 0]))[240:].max() < 2
 
 
 def test_a_state_that_nothing_sees_is_not_widened():
@@ -151,7 +151,9 @@ def test_with_correlated_noise_a_bad_channel_is_as_if_missing():
         bad[row, channel], missing[row, channel] = 1000, np.nan
     ours, expected = (jm.filter(DIFFUSE, p, rows, method=ROBUST) for rows in (bad, missing))
     assert_allclose(ours.means, expected.means, atol=1e-9)
-    assert_allclose(ours.outlier_probabilities, expected.outlier_probabilities + np.isnan(missing), atol=1e-9)
+    assert_allclose(
+        ours.outlier_probabilities, np.isnan(missing) + np.asarray(expected.outlier_probabilities), atol=1e-9
+    )
     assert np.median(np.abs(ours.means - jm.filter(DIFFUSE, p, missing).means)) < 1e-3
 
 

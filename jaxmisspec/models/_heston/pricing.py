@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._xla import habits
 from .checks import call_flags, common_shape, in_range
 from .fourier import covered_call
 from .parameters import Heston, as_float, read
@@ -16,6 +17,7 @@ _NODES = 96
 _BATCH = 4096
 
 
+@habits.own_settings()
 def heston_price(
     params: Mapping[str, Any],
     variance: ArrayLike,

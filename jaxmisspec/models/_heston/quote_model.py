@@ -7,6 +7,7 @@ import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._model.model import EKF, StateSpaceModel
+from ..._xla import habits
 from . import dynamics
 from .parameters import BOUNDS, Heston, as_float, read
 from .pricing import forward_price
@@ -49,6 +50,7 @@ def quote_model() -> StateSpaceModel:
     )
 
 
+@habits.own_settings()
 def _prepare(params: Mapping[str, Any]) -> _Prepared:
     p = read(params)
     if "noise" not in params:
@@ -73,6 +75,7 @@ def _transition_cov(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[A
     return dynamics.conditional_variance(p.heston, x, _contracts(u).elapsed)
 
 
+@habits.own_settings()
 def _observation(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Array, " m"]:
     u = _contracts(u)
     return u.discount * forward_price(p.heston, x[0], u.forward, u.strike, u.maturity, u.call, _NODES)
@@ -88,6 +91,7 @@ def _keep_positive(p: _Prepared, x: Float[Array, "1"]) -> Float[Array, "1"]:
     return dynamics.keep_positive(p, width * jax.nn.softplus(x / width))
 
 
+@habits.own_settings()
 def _simulate(
     p: _Prepared, key: PRNGKeyArray, steps: int, inputs: Contracts
 ) -> tuple[Float[Array, "steps 1"], Float[Array, "steps m"], Contracts]:
