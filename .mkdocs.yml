@@ -2,6 +2,7 @@ site_name: jaxmisspec
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Finding what a model lacks: diagnose.md
   - Your own model: model.md
   - Noise in other forms: noise.md
   - Ready models: models.md

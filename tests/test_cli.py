@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import re
 import subprocess
 import sys
 import time
@@ -76,7 +77,9 @@ def test_demo_works_with_no_writable_cache(launch, tmp_path):
     process = launch(tmp_path / "file", "demo")
     output, errors = process.communicate(timeout=600)
     assert (process.returncode, errors) == (0, "")
-    assert "The model is misspecified" in output
+    found = re.search(r"speed lacks a cubic term: (\S+) \* position\*\*3 \(± (\S+)\)", output)
+    assert abs(float(found[1]) + 0.5) < 3 * float(found[2])
+    assert "The model is misspecified" in output[found.end() :]
     fits = {words[0]: words for words in map(str.split, output.splitlines()) if words[4:6][1:] == ["to"]}
     for name, truth in (("gamma", 0.9), ("alpha", 3)):
         assert abs(float(fits[name][2]) - truth) < 3 * float(fits[name][3])

@@ -10,14 +10,9 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from benchmarks.statistics.oscillator import FAULTS, MODEL, TRUTH, record
+from tests.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
 
 NOISES = {"clean": {}, "1% outliers": {"outliers": 0.01}, "Student's t, 4 degrees": {"degrees": 4}}
-
-
-def mends(repair, fault):
-    kind, equation, start = FAULTS[fault]
-    return (repair.kind, repair.equation) == (kind, equation) and repair.term.startswith(start)
 
 
 def main():

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Bool, Float
 
 from .._data.pool import Pool
@@ -34,6 +35,14 @@ class Candidate(NamedTuple):
     term: Term
     share: float  # Of the level
     score: float = 0.0
+
+    @property
+    def degrees(self) -> int:
+        return 1 + (self.term.limits is not None)
+
+    def threshold(self, level: float) -> float:
+        """The gain in deviance that it needs."""
+        return float(scipy.special.chdtri(self.degrees, level * self.share))
 
 
 @compiled

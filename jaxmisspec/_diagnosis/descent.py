@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._base import arrow, linalg
 from .._correction import uncertainty
 from .._correction.gauss_newton import gauss_newton, is_no_worse, newton_step, select
+from .._correction.landscape import pinned
 from .._correction.secant import Secant
 from .._residuals import objectives
 from .._residuals.directions import ByRecord, Directions, Sharing
@@ -22,6 +23,7 @@ from .._xla.compiling import compiled
 from .passes import Point, Setting
 
 _E_FOLDS_A_STEP = 1.5
+_NEGLIGIBLE = 1e-4  # On a χ² scale
 
 
 class Run(NamedTuple):
@@ -80,14 +82,17 @@ def step(last: Descent, run: Run, scoring: Scoring, kinds: Kinds, is_counted: Bo
     is_sound = run.coverage.status.ok & jnp.isfinite(local.value + local.gradient.sum() + own.sum())
     local = local._replace(value=jnp.where(is_sound, local.value, jnp.inf))
 
+    def is_outward(point: Point, gradient: Point) -> Array:
+        return jnp.where(kinds.is_boxed, gradient * point < 0, ~kinds.is_unbounded & (gradient > 0))
+
+    # A value that is as good as at its bound goes no further, so that a later term can call it back.
+    slope = jnp.abs(local.gradient)
+    local = pinned(local, is_outward(trial, local.gradient) & (own < slope) & (slope < _NEGLIGIBLE * local.unit))
     is_better = is_no_worse(local.value, last.local.value)
     secant = last.secant.after(trial - last.point, last.local, local, is_better)
     point, best = select(is_better, (trial, local), (last.point, last.local))
-    is_outward = jnp.where(
-        kinds.is_boxed, best.gradient * point < 0, ~kinds.is_unbounded & (best.gradient > 0)
-    )
     curvature = select(secant.distrust > 0, secant.curvature, best.curvature)
-    newton = newton_step(best.gradient, curvature, jnp.where(is_outward, jnp.abs(best.gradient), 0))
+    newton = newton_step(best.gradient, curvature, jnp.where(is_outward(point, best.gradient), jnp.abs(best.gradient), 0))
 
     error = jnp.where(own > 0, jnp.sqrt(linalg.divide(2 * local.unit, own, own > 0)), 1)
     reach = jnp.maximum(jnp.abs(trial), jnp.where(kinds.is_coefficient, 1000, 3).astype(error.dtype) * error)

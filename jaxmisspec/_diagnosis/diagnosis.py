@@ -131,8 +131,9 @@ class Diagnosis:
                 *values[list(free)],
                 *([r.coefficient for r in self.repairs] if fit.terms else blank),
             ]
-        return columns | {
-            "stderr": [*final.assessment.stderr[: len(free)], *(r.stderr for r in self.repairs)]
+        is_held = ~final.has_effect & final.fitter.setting.scoring.runs_free
+        stderr = np.where(is_held, np.nan, final.assessment.stderr)[: len(free)]
+        return columns | {"stderr": [*stderr, *(r.stderr for r in self.repairs)]
         }
 
     def to_frame(self) -> Any:

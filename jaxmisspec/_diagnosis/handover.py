@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -58,6 +59,10 @@ def _without_process_noise(model: StateSpaceModel, fit: Fit) -> StateSpaceModel:
     return with_changes(model, transition_cov=0.0, initial_cov=start, frozen=frozen, simulator=None)
 
 
+def _plain(leaf: Any) -> Any:
+    return float(leaf) if isinstance(leaf, np.ndarray) and not leaf.ndim else leaf
+
+
 def model_and_params(
     outcome: Outcome, outliers: Flags, left_out: tuple[str, ...] = ()
 ) -> tuple[StateSpaceModel, PyTree, list[str]]:
@@ -73,4 +78,5 @@ def model_and_params(
     if method != model.method:
         model = with_changes(model, method=method)
     terms = [fitted(fit, index) for index, term in enumerate(fit.terms) if term.kind not in left_out]
-    return repaired(model, series.layout.tree(values_of(fit)), setting.variables, terms)
+    params = jax.tree.map(_plain, series.layout.tree(values_of(fit)))
+    return repaired(model, params, setting.variables, terms)

@@ -15,7 +15,7 @@ _WORDS = {
     "drift": "a drift",
     "product": "a product",
     "friction": "dry friction",
-    "drag": "quadratic drag",
+    "drag": "a drag-like term",
     "saturation": "a saturation",
     "delay": "a delayed input",
     "custom": "your term",

@@ -22,6 +22,8 @@ _HEADLINES = {
     "partly": "The model gains from {terms}, but something is still wrong.",
     "inconclusive": "Nothing can be concluded.",
 }
+_ROW = "  # row: an input that counts from 0"
+_NEEDS = {"drift": _ROW, "jump": _ROW, "delay": "  # previous_u: the inputs, one row late"}
 _STYLE = """
 .diagnosis { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 980px;
   margin: auto; padding: 8px 20px; overflow-wrap: anywhere }
@@ -58,7 +60,8 @@ def _of_repair(repair: Repair, is_continuous: bool) -> Iterator[Block]:
     yield text
     if repair.code is not None:
         is_rate = is_continuous and repair.equation[0] == "x" and repair.kind != "jump"
-        yield Code(f"{'d' * is_rate}{repair.equation} += {repair.code}")
+        note = _NEEDS.get(repair.kind, "")
+        yield Code(f"{'d' * is_rate}{repair.equation} += {repair.code}{note}")
 
 
 def _gain(report: "Diagnosis") -> str:
@@ -68,6 +71,8 @@ def _gain(report: "Diagnosis") -> str:
         channel = int(np.argmin(np.nan_to_num(after["free run"] / before["free run"], nan=np.inf)))
     one_step, free_run = (f"from {before[k][channel]:.3g} to {after[k][channel]:.3g}" for k in before)
     name = report._channels[channel]
+    if report.purpose == "simulation":
+        return f"The error of {name} goes {free_run} in a free run."
     return f"The error of {name} goes {free_run} in a free run, and {one_step} one step ahead."
 
 
@@ -86,6 +91,8 @@ def _cautions(report: "Diagnosis") -> Iterator[str]:
         yield "The standard errors ignore the search, so they are optimistic. Confirm a repair on new data."
     if kinds and report.purpose == "simulation":
         yield "A free run gives no p-values: each term but a jump was kept for its gain on held-out rows."
+    if report.purpose == "simulation":
+        yield "The fitted models have no process noise, so one step ahead they do no better than in a free run."
     if kinds & {"jump", "drift"}:
         yield (
             "A jump or a drift belongs to this record, and counts rows from the start of any series. For "
@@ -117,7 +124,7 @@ def sections(report: "Diagnosis") -> dict[str, list[Block]]:
     found["Validation"] = [
         Table(["root mean square error", *report.errors], errors),
         f"These are the rows that were fitted, after the first {report._rows_to_start}, which start the free "
-        "run. For new rows, use `validate`.",
+        "run. For new rows, use validate().",
     ]
     found["Cautions"] = [" ".join(cautions)] if (cautions := list(_cautions(report))) else []
     return {title: blocks for title, blocks in found.items() if blocks}

@@ -62,11 +62,12 @@ def _with_fitted_shape(fit: Fit) -> Fit:
     return later if later.deviance < fit.deviance - RIVALRY else fit
 
 
-def _pruned(fit: Fit, findings: list[Finding]) -> Fit:
+def _pruned(fit: Fit, findings: list[Finding], level: float) -> Fit:
     """Without the earlier terms that only stood in for a later one."""
     for index in reversed(range(len(fit.terms) - 1)):
-        other = fit.fitter.dropping(fit, index, steps=30, to_beat=fit.deviance + RIVALRY)
-        if other.deviance < fit.deviance + RIVALRY:
+        limit = fit.deviance + findings[index].trial.candidate.threshold(level)
+        other = fit.fitter.dropping(fit, index, steps=30, to_beat=limit)
+        if other.deviance < limit:
             fit = other
             del findings[index]
     return fit
@@ -83,7 +84,7 @@ def _for_filtering(
             outcome.unused = finding and finding.trial
             break
         outcome.findings.append(finding)
-        fit = bad_readings.set_aside(_pruned(_with_fitted_shape(finding.trial.fit), outcome.findings))
+        fit = bad_readings.set_aside(_pruned(_with_fitted_shape(finding.trial.fit), outcome.findings, level))
     outcome.filtering = outcome.final = _polished(fit)
 
 
@@ -107,7 +108,7 @@ def _for_simulation(
         if finding is None:
             break
         outcome.findings.append(finding)
-        fit = _pruned(_with_fitted_shape(finding.trial.fit), outcome.findings)
+        fit = _pruned(_with_fitted_shape(finding.trial.fit), outcome.findings, level)
         sources = [filtering.terms.index(term) if term in filtering.terms else None for term in fit.terms]
         start = filtering.fitter.moved(filtering, fit.terms, sources)
         filtering = bad_readings.set_aside(filtering.fitter.fit(fit.terms, start, filtering.hidden))

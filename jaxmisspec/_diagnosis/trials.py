@@ -13,12 +13,14 @@ from .fitter import Fit
 from .holdout import HeldOut
 from .progress import Progress
 from .screen import Linearised
-from .terms import CURVES
+from .terms import CURVES, VARIANCES
 
 # Terms within this deviance of each other, or 3 in log-likelihood, fit about as well.
 RIVALRY = 6.0
 _MOST_REFITS, _MOST_LOOKS = 8, 30
-_NOISES_LOOKED_AT, _COLOURS_FORCED = 4, 2
+_NOISES_LOOKED_AT, _COLOURS = 4, 2
+# A candidate whose score is below this share of a passing one's is not refitted.
+_FAR_BEHIND = 0.25
 _STEPS = 30
 
 
@@ -26,10 +28,6 @@ def log_tail(statistic: float, degrees: int) -> float:
     """Of χ² with one or two degrees of freedom."""
     statistic = max(statistic, 0)
     return -statistic / 2 if degrees == 2 else math.log(2) + float(scipy.special.log_ndtr(-(statistic**0.5)))
-
-
-def _degrees(candidate: Candidate) -> int:
-    return 1 + (candidate.term.limits is not None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,11 +41,15 @@ class Trial:
     @property
     def merit(self) -> float:
         """A fitted shape or row is worth about 2 by chance."""
-        return self.gain - 2 * (_degrees(self.candidate) > 1 or self.candidate.term.kind == "jump")
+        return self.gain - 2 * (self.candidate.degrees > 1 or self.candidate.term.kind == "jump")
 
     @property
     def p_value(self) -> float:
         return math.nan if self.fit.fitter.setting.scoring.runs_free else math.exp(min(self.log_p, 0))
+
+
+def _gain(trial: Trial) -> float:
+    return trial.gain
 
 
 class Finding(NamedTuple):
@@ -65,9 +67,6 @@ class Round:
         self.disturbances = screen.disturbances(self._linear)
         self.refused: list[Trial] = []
 
-    def _threshold(self, candidate: Candidate) -> float:
-        return float(scipy.special.chdtri(_degrees(candidate), self.level * candidate.share))
-
     def _scored(self) -> list[Candidate]:
         """The best start of each story that the model does not have yet, the likeliest story first."""
         every, found = self.catalogue.terms(self.fit, self.disturbances), self.disturbances
@@ -83,24 +82,24 @@ class Round:
             (one.term.story, None if one.term.limits else one.term.shape): one
             for one in sorted(scored, key=lambda one: one.score)
         }
-        return sorted(best.values(), key=lambda one: log_tail(one.score, _degrees(one)) - math.log(one.share))
+        return sorted(best.values(), key=lambda one: log_tail(one.score, one.degrees) - math.log(one.share))
 
     def _shortlist(self) -> list[Candidate]:
         """At half the threshold, because a score understates a large effect."""
         scored = self._scored()
-        listed = [one for one in scored if one.score > self._threshold(one) / 2]
+        listed = [one for one in scored if one.score > one.threshold(self.level) / 2]
         crowding = [one for one in listed if one.term.kind == "saturation"][self._most_refits // 2 :]
         listed = [one for one in listed if one not in crowding][:_MOST_LOOKS]
         # The screen's scores are roughest for the noises.
         forced = [one for one in scored if one.term.form == "factor"][:_NOISES_LOOKED_AT]
         if not self.runs_free and self.fit.assessment.test.p_of_dynamics < self.level / 5:
-            forced += [one for one in scored if one.term.form == "coloured"][:_COLOURS_FORCED]
+            forced += [one for one in scored if one.term.form == "coloured"][:_COLOURS]
         return listed + [one for one in forced if one not in listed]
 
-    def _judged(self, candidate: Candidate, fit: Fit) -> Trial:
-        gain, term = self.fit.deviance - fit.deviance, candidate.term
+    def _judged(self, candidate: Candidate, fit: Fit, before: Fit) -> Trial:
+        gain, term = before.deviance - fit.deviance, candidate.term
         inflation = float(fit.assessment.inflation[fit.places(-1)[0]])
-        log_p = log_tail(gain / inflation, _degrees(candidate))
+        log_p = log_tail(gain / inflation, candidate.degrees)
         if term.kind == "jump" and log_p < math.log(self.level * candidate.share):
             others = screen.disturbances(Linearised.of(fit)).jumps[:, term.equation]
             log_p = max(log_p, bad_readings.log_p_of_jump(gain, others))
@@ -108,44 +107,55 @@ class Round:
 
     def trials(self) -> list[Trial]:
         trials: list[Trial] = []
-        fitter, refits = self.fit.fitter, 0
-        for candidate in self._shortlist():
-            term, least = candidate.term, self._threshold(candidate) / 2
-            best = max(trials, key=lambda trial: trial.gain, default=None)
-            if refits >= self._most_refits and term.form != "factor":
+        fitter, refits, top_score = self.fit.fitter, 0, 0.0
+        for candidate in sorted(self._shortlist(), key=lambda one: one.term.form in VARIANCES):
+            term, least = candidate.term, candidate.threshold(self.level) / 2
+            best = None if self.runs_free else max(filter(self._passes, trials), key=_gain, default=None)
+            if refits >= self._most_refits and term.form not in VARIANCES:
                 continue
             # Coloured noise adds a state, and so a compilation: it must have a chance.
-            if (
-                term.form == "coloured"
-                and best
-                and self._passes(best)
-                and candidate.score < self._bar(trials)
+            if term.form == "coloured" and (
+                (best and candidate.score < best.candidate.score) or len(self._coloured(trials)) >= _COLOURS
             ):
                 continue
             self.progress.say(f"trying term {len(self.fit.terms) + 1}, candidate {refits + 1}")
+            score = None
             if term.starts_at_zero:
                 score = screen.exact_score(fitter.adding(self.fit, term, steps=0))
-                if score is None or score < least / 2:
+                if score is None or score < max(least / 2, top_score * _FAR_BEHIND if best else 0):
                     continue
-            goal = max(least, best.gain - RIVALRY * best.inflation if best and not self.runs_free else 0)
-            fit, refits = (
-                fitter.adding(self.fit, term, steps=_STEPS, to_beat=self.fit.deviance - goal),
-                refits + 1,
-            )
+            goal = max(least, best.gain - RIVALRY * best.inflation if best else 0)
+            fit = fitter.adding(self.fit, term, steps=_STEPS, to_beat=self.fit.deviance - goal)
+            refits += 1
             if self.fit.deviance - fit.deviance > least:
-                trials.append(self._judged(candidate, fit))
+                trials.append(self._judged(candidate, fit, self.fit))
+                top_score = max(top_score, min(trials[-1].gain, score or 0))
         return trials
 
     @staticmethod
-    def _bar(trials: list[Trial]) -> float:
-        return 0.7 * max(trial.candidate.score for trial in trials)
+    def _coloured(trials: list[Trial]) -> list[Trial]:
+        return [trial for trial in trials if trial.candidate.term.form == "coloured"]
+
+    def _explanation(self, noise: Trial, trials: list[Trial]) -> Trial:
+        """Noise can soak up any missing term. A term that does half as well, and still passes beside that
+        noise, says more.
+        """
+        terms = [t for t in trials if t.candidate.term.form not in VARIANCES and t.gain > noise.gain / 2]
+        if noise.candidate.term.form not in VARIANCES or not terms:
+            return noise
+        term = self._simplest(terms)
+        both = self.fit.fitter.adding(noise.fit, term.candidate.term, steps=_STEPS)
+        return term if self._passes(self._judged(term.candidate, both, noise.fit)) else noise
 
     def _passes(self, trial: Trial) -> bool:
         return trial.log_p < math.log(self.level)
 
     def _rivals(self, chosen: Trial, trials: list[Trial]) -> list[Trial]:
         least = chosen.merit - RIVALRY * (1 if self.runs_free else chosen.inflation)
-        rivals = (t for t in trials if t is not chosen and t.merit >= least and t not in self.refused)
+        rivals = [t for t in trials if t is not chosen and t.merit >= least and t not in self.refused]
+        # Noise that fits far better was passed over for a reason, and is no rival.
+        most = 2 * chosen.merit - least
+        rivals = [t for t in rivals if t.merit <= most or t.candidate.term.form not in VARIANCES]
         # Saturations can bend to imitate most terms, so the best stands for all.
         ranked = sorted(rivals, key=lambda trial: -trial.gain)
         bent = [trial for trial in ranked if trial.candidate.term.kind == "saturation"]
@@ -153,12 +163,12 @@ class Round:
 
     def _simplest(self, trials: list[Trial]) -> Trial:
         """The best fit, allowing for how many like it were tried. Among its rivals, the simplest story."""
-        scale = 1 if self.runs_free else max(trials, key=lambda trial: trial.gain).inflation
-        best = max(trials, key=lambda t: t.gain / scale - self._threshold(t.candidate))
+        scale = 1 if self.runs_free else max(trials, key=_gain).inflation
+        best = max(trials, key=lambda t: t.gain / scale - t.candidate.threshold(self.level))
         near, states = [best, *self._rivals(best, trials)], self.catalogue.variables.states
         near = [t for t in near if self.catalogue.is_likely[t.candidate.term.equation]] or near
-        lowest = min(self._threshold(t.candidate) for t in near)
-        near = [t for t in near if self._threshold(t.candidate) < lowest + 2]
+        lowest = min(t.candidate.threshold(self.level) for t in near)
+        near = [t for t in near if t.candidate.threshold(self.level) < lowest + 2]
         kind = near[0].candidate.term.kind
         in_sensor = (t for t in near if t.candidate.term.kind == kind and t.candidate.term.equation >= states)
         return next(in_sensor, near[0])
@@ -169,7 +179,7 @@ class Round:
         left = [t for t in trials if self._passes(t) or (self.runs_free and t.candidate.term.kind != "jump")]
         before = None
         while left and len(self.refused) < self._most_refits:
-            chosen = self._simplest(left)
+            chosen = self._explanation(self._simplest(left), left)
             holds = chosen.candidate.term.kind == "jump"
             if not holds:
                 self.progress.say(f"checking term {len(self.fit.terms) + 1} on held-out rows")

@@ -97,7 +97,7 @@ class Vocabulary:
         return tuple(functions), equations
 
     def variable(self, place: int) -> Name:
-        return Name("1", "1") if place < 0 else [*self.variables, Name("row", 'u["row"]')][place]
+        return Name("1", "1") if place < 0 else [*self.variables, Name("row", "row")][place]
 
     def expression(self, term: Term, shape: float, as_code: bool = False) -> str:
         """A term without its coefficient."""

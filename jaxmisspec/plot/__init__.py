@@ -4,12 +4,14 @@ Each function draws on `axes` if it is given some, and returns the figure.
 """
 
 from ._checks import intervals, validation
+from ._diagnosis import diagnosis
 from ._fits import profile, study
 from ._residuals import autocorrelations, diagnostics
 from ._series import monitor, states
 
 __all__ = [
     "autocorrelations",
+    "diagnosis",
     "diagnostics",
     "intervals",
     "monitor",

@@ -69,3 +69,8 @@ def record(fault, seed, rows=1000, outliers=0.0, degrees=None):
         positions[row] = state[0]
     y = positions + NOISE_SD * (noise[1] + 10 * rng.choice([-1, 1], rows) * (rng.random(rows) < outliers))
     return y + {"sensor": 0.05 * positions**2, "drift": np.linspace(0, 0.15, rows)}.get(fault, 0), inputs
+
+
+def mends(repair, fault):
+    kind, equation, start = FAULTS[fault]
+    return (repair.kind, repair.equation) == (kind, equation) and repair.term.startswith(start)

@@ -1,0 +1,226 @@
+"""The search, on an oscillator whose data come from NumPy. The quick tests share one compilation."""
+
+import html.parser
+import re
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmisspec as jm
+from jaxmisspec._diagnosis import descent, passes, screen
+from jaxmisspec._diagnosis.candidates import Catalogue
+from jaxmisspec._diagnosis.holdout import HeldOut
+from jaxmisspec._diagnosis.screen import Linearised
+from jaxmisspec._diagnosis.terms import Term
+from tests.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
+
+matplotlib.use("agg")
+
+NAME = r"<script>$\nosuch$&"
+SIZES = {"spring": -0.5, "actuator": 0.05, "sensor": 0.05, "delay": 1.0, "drift": 0.15 / 999}
+
+
+def diagnose(fault, seed=1, params=TRUTH, **options):
+    return jm.diagnose(MODEL, params, *record(fault, seed), **options)
+
+
+@pytest.fixture(scope="module")
+def stiffening():
+    y, force = record("spring", 1)
+    y[[100, 400, 401]] += [1.0, -50.0, 0.8]
+    y[200:220] = np.nan
+    return jm.diagnose(MODEL, TRUTH, pd.Series(y, name=NAME), pd.Series(force, name="force"))
+
+
+@pytest.fixture(scope="module")
+def right():
+    return diagnose(None)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_missing_term_is_named(fault):
+    report = diagnose(fault)
+    (repair,) = report.repairs
+    (true,) = (one for one in (repair, *repair.rivals) if mends(one, fault))
+    assert report.verdict == "repaired" and repair.p_value < 0.05
+    if fault in SIZES:
+        assert abs(true.coefficient - SIZES[fault]) < 3.5 * true.stderr < 0.7 * abs(SIZES[fault])
+
+
+def test_a_right_model_is_left_alone_and_wrong_values_are_mended(right):
+    assert (right.verdict, right.repairs, right.outliers.any()) == ("right", [], False)
+    assert right.model is MODEL and right.to_frame().empty
+    wrong = diagnose(None, params=TRUTH | {"stiffness": 9.0, "sensor_var": 1.0})
+    assert (wrong.verdict, wrong.repairs) == ("parameters", [])
+    assert wrong.params == pytest.approx(right.params, rel=2e-3)
+
+
+def test_outliers_are_set_aside_and_the_model_then_expects_them(stiffening):
+    assert np.flatnonzero(stiffening.outliers).tolist() == [100, 400, 401]
+    assert stiffening.verdict == "repaired" and mends(stiffening.repairs[0], "spring")
+    assert stiffening.model.method == jm.EKF(outliers=0.01)
+
+
+def test_a_step_in_the_sensor_is_found_at_its_row():
+    y, force = record(None, 1)
+    (repair,) = jm.diagnose(MODEL, TRUTH, y + 0.4 * (np.arange(1000) >= 620), force).repairs
+    assert (repair.kind, repair.equation, repair.row) == ("jump", "y[0]", 620)
+    assert abs(repair.coefficient - 0.4) < 3 * repair.stderr
+
+
+def test_a_term_beyond_max_repairs_leaves_the_model_unexplained():
+    report = diagnose("spring", max_repairs=0)
+    assert (report.verdict, report.repairs) == ("unexplained", [])
+    assert "max_repairs" in report.misfit and "position**3" in report.misfit
+
+
+def test_the_units_change_nothing():
+    y, force = record("actuator", 1)
+    plain = jm.diagnose(MODEL, TRUTH, y, force).repairs[0]
+    (scaled,) = jm.diagnose(MODEL, TRUTH | {"gain": 1e-6}, y, 1e6 * force).repairs
+    assert scaled.term == plain.term
+    assert (scaled.coefficient * 1e12, scaled.gain) == pytest.approx((plain.coefficient, plain.gain), rel=1e-3)
+
+
+def test_too_few_readings_are_inconclusive():
+    y, force = record("spring", 1)
+    report = jm.diagnose(MODEL, TRUTH, np.where(np.arange(1000) < 12, y, np.nan), force)
+    assert (report.verdict, report.repairs) == ("inconclusive", [])
+    assert "12 readings" in str(report) and "12 readings" in report.to_html()
+    with pytest.raises(ValueError, match="inconclusive"):
+        jm.plot.diagnosis(report)
+
+
+def test_a_term_that_holds_in_one_stretch_alone_predicts_the_rest_worse():
+    y, force = record(None, 1)
+    fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0)._outcome.plain
+    needless = fit.fitter.adding(fit, Term("square", "square", 2, 0))
+    assert not HeldOut.of(needless).is_clearly_worse_than(HeldOut.of(fit))
+    y[:200] += 0.4 * y[:200] ** 2
+    y[200:] -= 0.05 * y[200:] ** 2
+    fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0, level=1e-30)._outcome.plain
+    local = fit.fitter.adding(fit, Term("square", "square", 2, 0))
+    assert HeldOut.of(local).is_clearly_worse_than(HeldOut.of(fit))
+
+
+def test_the_screen_agrees_with_refits(right):
+    fit = right._outcome.plain
+    linear = Linearised.of(fit)
+    found = screen.disturbances(linear)
+    terms = [Term("offset", "product", 1), Term("drift", "product", 2, 4), Term("square", "square", 1, 2)]
+    jumps = Catalogue(fit, []).jumps(found)
+    scores = [*screen.scores(fit, linear, terms), *(jump.score for jump in jumps)]
+    gains = [fit.deviance - fit.fitter.adding(fit, t).deviance for t in (*terms, *(jump.term for jump in jumps))]
+    np.testing.assert_allclose(scores, gains, rtol=0.05, atol=0.05)
+
+
+@pytest.mark.parametrize("fault", ["spring", "friction", "sensor"])
+def test_the_code_that_is_printed_is_the_model_that_is_handed_back(fault):
+    report = diagnose(fault)
+    (repair,), p = report.repairs, report.params
+    x, u, h = np.array([0.7, -0.1]), 0.3, 0.1
+
+    def term(x, equation):
+        return eval(repair.code, {"jax": jax, "jnp": jnp, "x": x, "u": u}) * (repair.equation == equation)
+
+    def rate(x):
+        return np.array([x[1], p["gain"] * u - p["stiffness"] * x[0] - p["damping"] * x[1] + term(x, "x[1]")])
+
+    k1 = rate(x)
+    k2 = rate(x + h / 2 * k1)
+    k3 = rate(x + h / 2 * k2)
+    prepared = report.model.prepare(p)
+    expected = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + h * k3))
+    np.testing.assert_allclose(report.model.transition(prepared, x, u), expected, rtol=1e-8)
+    np.testing.assert_allclose(report.model.observation(prepared, x, u), x[0] + term(x, "y[0]"), rtol=1e-8)
+
+
+def test_the_report_keeps_names_as_text(stiffening, tmp_path):
+    class Page(html.parser.HTMLParser):
+        def handle_starttag(self, tag, attrs):
+            tags.append(tag)
+            assert not {"src", "href"} & dict(attrs).keys()
+
+        def handle_data(self, data):
+            texts.append(data)
+
+    tags, texts = [], []
+    page = stiffening.to_html(tmp_path / "report.html")
+    Page().feed(page)
+    assert (tmp_path / "report.html").read_text("utf-8") == page and stiffening._repr_html_() in page
+    assert "script" not in tags and tags.count("svg") == 4 and f"Residuals of {NAME}" in texts
+    assert not re.search(r"\b(nan|inf)\b", page)
+    assert NAME in str(stiffening) and "optimistic" in str(stiffening)
+    assert stiffening.to_frame().loc[0, "coefficient"] == stiffening.params["cubic_1"]
+
+    figure = jm.plot.diagnosis(stiffening)
+    figure.canvas.draw()
+    x, curve = figure.axes[0].lines[0].get_data()
+    plt.close(figure)
+    np.testing.assert_allclose(curve, stiffening.params["cubic_1"] * x**3)
+
+
+def test_progress_goes_to_standard_error_when_asked(capsys):
+    diagnose("spring")
+    assert capsys.readouterr() == ("", "")
+    diagnose("spring", progress=True)
+    output, errors = capsys.readouterr()
+    assert output == "" and "trying term 1" in errors
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"purpose": "simulate"}, ValueError, "simulation"),
+        ({"max_repairs": -1}, ValueError, "max_repairs"),
+        ({"level": 5}, ValueError, "level"),
+        ({"terms": [abs]}, TypeError, "must be a dict"),
+        ({"terms": {"a": 3}}, TypeError, r"terms\['a'\]"),
+        ({"terms": {"a": ("sped", lambda p, x, u: u)}}, ValueError, "speed"),
+        ({"terms": {"a": lambda p, x, u: x}}, ValueError, "one number"),
+    ],
+)
+def test_bad_arguments_are_named(options, error, words):
+    with pytest.raises(error, match=words):
+        jm.diagnose(MODEL, TRUTH, np.arange(30.0), np.ones(30), **options)
+
+
+def test_a_transform_is_refused():
+    with pytest.raises(TypeError, match="cannot run under"):
+        jax.jit(lambda y: jm.diagnose(MODEL, TRUTH, y, np.ones(30)))(np.arange(30.0))
+
+
+@pytest.mark.slow
+def test_the_search_lowers_for_cuda_with_no_host_call(right):
+    fit = right._outcome.plain
+    setting, linear, rows = fit.setting, Linearised.of(fit), np.ones(1000, bool)
+    kinds = descent.Kinds(*np.ones((3, len(fit.point)), bool))
+
+    def parts(point):
+        first = descent.Descent.before_any_step(fit.point)._replace(trial=point)
+        return jax.tree.leaves(
+            [
+                passes.slopes(setting, point, np.eye(len(point))[:2]),
+                passes.trace(setting, point, fit.hidden),
+                descent.step(first, fit.run, setting.scoring, kinds, rows),
+                descent.assess(setting, point, fit.run),
+                screen._forward(linear, setting.slots, 2, True),
+                screen._backward(linear),
+            ]
+        )
+
+    text = jax.export.export(jax.jit(parts), platforms=["cuda"])(fit.point).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_small_call", text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [{}, {"outliers": 0.01}, {"degrees": 4}])
+def test_a_right_structure_seldom_gets_a_repair(noise):
+    # At a rate of 5%, more than 6 of 40 comes 3 times in 1,000.
+    assert sum(bool(jm.diagnose(MODEL, TRUTH, *record(None, s, **noise)).repairs) for s in range(40)) <= 6
