@@ -41,13 +41,14 @@ def main():
         rivals = np.median([len(first.rivals) for first in firsts] or [0])
         print(f"{fault:9} {counts} of {len(found)}; {rivals:g}", flush=True)
     for name, noise in NOISES.items() if arguments.right_runs else ():
+        runs = arguments.right_runs // (2 if "degrees" in noise else 1)
         verdicts, kinds, repaired = collections.Counter(), collections.Counter(), 0
-        for report in reports(None, arguments.right_runs, **noise):
+        for report in reports(None, runs, **noise):
             verdicts[report.verdict] += 1
             kinds.update(repair.kind for repair in report.repairs)
             repaired += bool(report.repairs)
         print(
-            f"No fault, {name}: {repaired} get a repair {dict(kinds)}. Verdicts: {dict(verdicts)}", flush=True
+            f"No fault, {name}: {repaired} of {runs} get a repair {dict(kinds)}. Verdicts: {dict(verdicts)}", flush=True
         )
 
 

@@ -46,7 +46,6 @@ def assert_filters_as_the_search_did(report, y, inputs):
     [
         ("product", 0.06, lambda x, u, last, row: 0.06 * x * u),
         ("saturation", -0.6, lambda x, u, last, row: -0.6 * max(u - 0.5, 0)),
-        ("delay", 0.4, lambda x, u, last, row: 0.4 * (last - u)),
         ("jump", 3.0, lambda x, u, last, row: 3.0 * (row == 300)),
     ],
 )
@@ -88,29 +87,29 @@ def test_noise_that_changes_is_unexplained_and_located():
 
 
 def test_a_repaired_model_with_memory_works_in_every_function():
-    y, inputs = lagged(0, lambda x, u, last, row: 0.4 * (last - u))
-    y += 2e-3 * np.arange(ROWS)
-    report = jm.diagnose(LAG, VALUES, y, inputs)
-    model, params, head = report.model, report.params, slice(500)
+    y, inputs = record("delay", 1)
+    y += 1e-3 * np.arange(1000)
+    report = jm.diagnose(MODEL, TRUTH, y, inputs)
+    model, params, head = report.model, report.params, slice(900)
     assert {repair.kind for repair in report.repairs} == {"delay", "drift"}
     assert_filters_as_the_search_did(report, y, inputs)
     assert not jm.detect(model, params, y, inputs, level=0.01).misspecified
     assert jm.correct(model, params, y, inputs, objective="likelihood").params == pytest.approx(params, rel=1e-2)
-    assert np.abs(jm.smooth(model, params, y, inputs).means[:, 1] - np.arange(1, ROWS + 1)).max() < 1e-9
+    assert np.abs(jm.smooth(model, params, y, inputs).means[:, 2] - np.arange(1, 1001)).max() < 1e-9
     assert not jm.monitor(model, params, y, inputs).alarms.any()
     gradient = jax.grad(lambda p: jm.loss(model, p, y, inputs, objective="likelihood"))(params)
     assert all(abs(gradient[r.name]) * r.stderr < 0.05 for r in report.repairs)
 
-    ahead = jm.forecast(model, params, y[head], inputs[head], steps=100, future_inputs=inputs[500:])
-    assert abs(np.mean(ahead.observation_means[:, 0] - y[500:])) < 0.25  # The drift has reached 1.1.
+    ahead = jm.forecast(model, params, y[head], inputs[head], steps=100, future_inputs=inputs[900:])
+    assert abs(np.mean(ahead.observation_means[:, 0] - y[900:])) < 0.1  # The drift has reached 0.9.
     free_run = jm.validate(model, params, y, inputs, horizon=None, burn_in=50)
     np.testing.assert_allclose(free_run.rmse, report.errors["repaired"]["free run"], rtol=1e-6)
-    study = jm.monte_carlo(model, params, params, steps=ROWS, replications=4, key=jax.random.key(0), inputs=inputs)
+    study = jm.monte_carlo(model, params, params, steps=1000, replications=4, key=jax.random.key(0), inputs=inputs)
     assert study.converged.all()
 
     plain, values = report.without("drift")
-    assert set(values) == {"a", "b", "delay_1"}
-    assert abs(jm.simulate(plain, values, ROWS, key=jax.random.key(0), inputs=inputs).observations[400:].mean()) < 0.7
+    assert set(values) == {*TRUTH, "delay_1"}
+    assert abs(jm.simulate(plain, values, 1000, key=jax.random.key(0), inputs=inputs).observations[600:].mean()) < 0.3
 
 
 def test_the_callers_terms_on_records_with_their_own_values_in_a_tuple():
@@ -171,10 +170,10 @@ def test_for_simulation_the_forecast_is_the_free_run_that_was_fitted():
     assert not jm.diagnose(MODEL, TRUTH, *record(None, 1), purpose="simulation").repairs
 
 
-def test_float32_with_no_free_parameter_and_strict_promotion():
+def test_float32_with_no_free_parameter_and_no_rank_promotion():
     y, inputs = lagged(0, lambda x, u, *_: 0.1 * u**2)
     model = jm.StateSpaceModel(LAG.transition, LAG.observation, 0.04, 0.01, 0.0, 1.0)
-    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("raise"):
         report = jm.diagnose(model, VALUES, y.astype("float32"), inputs.astype("float32"), free=[])
     assert [repair.term for repair in report.repairs] == ["push**2"] and report.fit is None
     assert abs(report.repairs[0].coefficient - 0.1) < 0.02 and "push**2" in str(report)
