@@ -103,8 +103,13 @@ def pendulum(path, **options):
     report = jm.diagnose(swings.MODEL, swings.GUESS | {"start": starts}, fitted, **options)
     first_seconds = jm.Records([y[:100] for y in np.split(kept_back.y, 2)], own="start")
     figures = {}
-    for name, (model, params) in {"as given": (swings.MODEL, report.fit.params), "repaired": (report.model, report.params)}.items():
-        params = jm.correct(model, params | {"start": other_starts}, first_seconds, free="start", objective="simulation").params
+    for name, (model, params) in {
+        "as given": (swings.MODEL, report.fit.params),
+        "repaired": (report.model, report.params),
+    }.items():
+        params = jm.correct(
+            model, params | {"start": other_starts}, first_seconds, free="start", objective="simulation"
+        ).params
         figures[f"{name}, degrees"] = np.degrees(free_run(model, params, kept_back, None, start=0))
     return report, figures
 
@@ -128,7 +133,9 @@ def main():
     if arguments.path is None and arguments.system != "nile":
         parser.error(f"{arguments.system} needs the path of its data")
     jax.config.update("jax_enable_x64", True)
-    options = {"max_repairs": arguments.max_repairs} | ({"purpose": arguments.purpose} if arguments.purpose else {})
+    options = {"max_repairs": arguments.max_repairs} | (
+        {"purpose": arguments.purpose} if arguments.purpose else {}
+    )
     began = time.process_time()
     report, figures = systems[arguments.system](arguments.path, **options)
     print(f"{report}\n\n{time.process_time() - began:.0f} s of CPU time.")

@@ -46,7 +46,10 @@ def measure(name, model, params, series):
         seconds.append(time.process_time() - began)
     found = [f"{repair.equation}: {repair.formula}" for repair in report.repairs]
     warm = float(np.median(seconds[1:]))
-    print(f"{name}: {seconds[0]:.1f} s first, then {warm:.2f} s; peak {peak_megabytes():.0f} MB; {found}", flush=True)
+    print(
+        f"{name}: {seconds[0]:.1f} s first, then {warm:.2f} s; peak {peak_megabytes():.0f} MB; {found}",
+        flush=True,
+    )
     return warm
 
 

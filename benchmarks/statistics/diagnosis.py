@@ -48,7 +48,8 @@ def main():
             kinds.update(repair.kind for repair in report.repairs)
             repaired += bool(report.repairs)
         print(
-            f"No fault, {name}: {repaired} of {runs} get a repair {dict(kinds)}. Verdicts: {dict(verdicts)}", flush=True
+            f"No fault, {name}: {repaired} of {runs} get a repair {dict(kinds)}. Verdicts: {dict(verdicts)}",
+            flush=True,
         )
 
 

@@ -87,12 +87,16 @@ def step(last: Descent, run: Run, scoring: Scoring, kinds: Kinds, is_counted: Bo
 
     # A value that is as good as at its bound goes no further, so that a later term can call it back.
     slope = jnp.abs(local.gradient)
-    local = pinned(local, is_outward(trial, local.gradient) & (own < slope) & (slope < _NEGLIGIBLE * local.unit))
+    local = pinned(
+        local, is_outward(trial, local.gradient) & (own < slope) & (slope < _NEGLIGIBLE * local.unit)
+    )
     is_better = is_no_worse(local.value, last.local.value)
     secant = last.secant.after(trial - last.point, last.local, local, is_better)
     point, best = select(is_better, (trial, local), (last.point, last.local))
     curvature = select(secant.distrust > 0, secant.curvature, best.curvature)
-    newton = newton_step(best.gradient, curvature, jnp.where(is_outward(point, best.gradient), jnp.abs(best.gradient), 0))
+    newton = newton_step(
+        best.gradient, curvature, jnp.where(is_outward(point, best.gradient), jnp.abs(best.gradient), 0)
+    )
 
     error = jnp.where(own > 0, jnp.sqrt(linalg.divide(2 * local.unit, own, own > 0)), 1)
     reach = jnp.maximum(jnp.abs(trial), jnp.where(kinds.is_coefficient, 1000, 3).astype(error.dtype) * error)

@@ -133,8 +133,7 @@ class Diagnosis:
             ]
         is_held = ~final.has_effect & final.fitter.setting.scoring.runs_free
         stderr = np.where(is_held, np.nan, final.assessment.stderr)[: len(free)]
-        return columns | {"stderr": [*stderr, *(r.stderr for r in self.repairs)]
-        }
+        return columns | {"stderr": [*stderr, *(r.stderr for r in self.repairs)]}
 
     def to_frame(self) -> Any:
         """One row for each repair, as a pandas frame."""

@@ -24,10 +24,14 @@ def _draw(ax: Any, panel: Panel) -> None:
         if line.role == "marks":
             ax.plot(line.x, y, "k.", label=line.label, clip_on=False)
         else:
-            _canvas.line(ax, line.x, y, color=_COLOURS[line.role], label=line.label, lw=2 if panel.band else 0.8)
+            _canvas.line(
+                ax, line.x, y, color=_COLOURS[line.role], label=line.label, lw=2 if panel.band else 0.8
+            )
     ax.plot(panel.rug, np.full(len(panel.rug), low), "|", color=GREY)
     ax.set_ylim(low, high)
-    ax.set_title(panel.title if len(panel.title) < 50 else _canvas.short(panel.title), fontsize="medium", **PLAIN)
+    ax.set_title(
+        panel.title if len(panel.title) < 50 else _canvas.short(panel.title), fontsize="medium", **PLAIN
+    )
     ax.set_xlabel(_canvas.short(panel.x_label), **PLAIN)
     ax.set_ylabel(_canvas.short(panel.y_label), **PLAIN)
     if panel.band is None:

@@ -84,7 +84,9 @@ def test_the_units_change_nothing():
     plain = jm.diagnose(MODEL, TRUTH, y, force).repairs[0]
     (scaled,) = jm.diagnose(MODEL, TRUTH | {"gain": 1e-6}, y, 1e6 * force).repairs
     assert scaled.term == plain.term
-    assert (scaled.coefficient * 1e12, scaled.gain) == pytest.approx((plain.coefficient, plain.gain), rel=1e-3)
+    assert (scaled.coefficient * 1e12, scaled.gain) == pytest.approx(
+        (plain.coefficient, plain.gain), rel=1e-3
+    )
 
 
 def test_too_few_readings_are_inconclusive():
@@ -115,7 +117,9 @@ def test_the_screen_agrees_with_refits(right):
     terms = [Term("offset", "product", 1), Term("drift", "product", 2, 4), Term("square", "square", 1, 2)]
     jumps = Catalogue(fit, []).jumps(found)
     scores = [*screen.scores(fit, linear, terms), *(jump.score for jump in jumps)]
-    gains = [fit.deviance - fit.fitter.adding(fit, t).deviance for t in (*terms, *(jump.term for jump in jumps))]
+    gains = [
+        fit.deviance - fit.fitter.adding(fit, t).deviance for t in (*terms, *(jump.term for jump in jumps))
+    ]
     np.testing.assert_allclose(scores, gains, rtol=0.05, atol=0.05)
 
 

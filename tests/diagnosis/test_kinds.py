@@ -71,7 +71,9 @@ def test_a_fixed_variance_that_is_wrong():
 
 def test_coloured_noise():
     y, inputs = lagged(0)
-    y += scipy.signal.lfilter([0.5 * np.sqrt(1 - 0.9**2)], [1, -0.9], np.random.default_rng(1).normal(size=ROWS))
+    y += scipy.signal.lfilter(
+        [0.5 * np.sqrt(1 - 0.9**2)], [1, -0.9], np.random.default_rng(1).normal(size=ROWS)
+    )
     report = jm.diagnose(LAG, VALUES, y, inputs)
     (repair,) = report.repairs
     (true,) = (one for one in (repair, *repair.rivals) if (one.kind, one.equation) == ("coloured", "y[0]"))
@@ -81,7 +83,9 @@ def test_coloured_noise():
 
 def test_noise_that_changes_is_unexplained_and_located():
     y, inputs = lagged(0)
-    y[2:] += 0.25 * np.convolve(np.random.default_rng(1).normal(size=ROWS + 5), [1, 0, 0, 0, 0, 0, 0, 1], "valid")
+    y[2:] += 0.25 * np.convolve(
+        np.random.default_rng(1).normal(size=ROWS + 5), [1, 0, 0, 0, 0, 0, 0, 1], "valid"
+    )
     report = jm.diagnose(LAG, VALUES, y, inputs)
     assert report.verdict == "unexplained" and "at lag 7" in report.misfit
 
@@ -94,7 +98,9 @@ def test_a_repaired_model_with_memory_works_in_every_function():
     assert {repair.kind for repair in report.repairs} == {"delay", "drift"}
     assert_filters_as_the_search_did(report, y, inputs)
     assert not jm.detect(model, params, y, inputs, level=0.01).misspecified
-    assert jm.correct(model, params, y, inputs, objective="likelihood").params == pytest.approx(params, rel=1e-2)
+    assert jm.correct(model, params, y, inputs, objective="likelihood").params == pytest.approx(
+        params, rel=1e-2
+    )
     assert np.abs(jm.smooth(model, params, y, inputs).means[:, 2] - np.arange(1, 1001)).max() < 1e-9
     assert not jm.monitor(model, params, y, inputs).alarms.any()
     gradient = jax.grad(lambda p: jm.loss(model, p, y, inputs, objective="likelihood"))(params)
@@ -104,19 +110,32 @@ def test_a_repaired_model_with_memory_works_in_every_function():
     assert abs(np.mean(ahead.observation_means[:, 0] - y[900:])) < 0.1  # The drift has reached 0.9.
     free_run = jm.validate(model, params, y, inputs, horizon=None, burn_in=50)
     np.testing.assert_allclose(free_run.rmse, report.errors["repaired"]["free run"], rtol=1e-6)
-    study = jm.monte_carlo(model, params, params, steps=1000, replications=4, key=jax.random.key(0), inputs=inputs)
+    study = jm.monte_carlo(
+        model, params, params, steps=1000, replications=4, key=jax.random.key(0), inputs=inputs
+    )
     assert study.converged.all()
 
     plain, values = report.without("drift")
     assert set(values) == {*TRUTH, "delay_1"}
-    assert abs(jm.simulate(plain, values, 1000, key=jax.random.key(0), inputs=inputs).observations[600:].mean()) < 0.3
+    assert (
+        abs(jm.simulate(plain, values, 1000, key=jax.random.key(0), inputs=inputs).observations[600:].mean())
+        < 0.3
+    )
 
 
 def test_the_callers_terms_on_records_with_their_own_values_in_a_tuple():
     model = jm.StateSpaceModel(
-        lambda p, x, u: p[0] * x + p[1] * u["push"], LAG.observation, 0.04, 0.01, 0.0, 1.0, {"params[0]": (-1, 1)}
+        lambda p, x, u: p[0] * x + p[1] * u["push"],
+        LAG.observation,
+        0.04,
+        0.01,
+        0.0,
+        1.0,
+        {"params[0]": (-1, 1)},
     )
-    ys, inputs = zip(*(lagged(s, lambda x, *_: 0.2 * np.sin(3 * x), rows=200 + 50 * s) for s in range(3)), strict=True)
+    ys, inputs = zip(
+        *(lagged(s, lambda x, *_: 0.2 * np.sin(3 * x), rows=200 + 50 * s) for s in range(3)), strict=True
+    )
     terms = {"wave": ("x[0]", lambda p, x, u: jnp.sin(3 * x[0])), "root": lambda p, x, u: jnp.sqrt(x[0])}
     data = jm.Records(ys, inputs)
     report = jm.diagnose(model, (0.5, 0.8), data, terms=terms)
@@ -180,7 +199,9 @@ def test_float32_with_no_free_parameter_and_no_rank_promotion():
 
 
 def test_a_filter_that_fails_is_inconclusive():
-    model = jm.StateSpaceModel(lambda p, x, u: jnp.log(-(x**2) - p["a"] ** 2), LAG.observation, 1.0, 1.0, 1.0, 1.0)
+    model = jm.StateSpaceModel(
+        lambda p, x, u: jnp.log(-(x**2) - p["a"] ** 2), LAG.observation, 1.0, 1.0, 1.0, 1.0
+    )
     with pytest.warns(jm.NumericalWarning, match="failed"):
         report = jm.diagnose(model, {"a": 1.0}, np.sin(np.arange(50)))
     assert (report.verdict, report.params) == ("inconclusive", {"a": 1.0}) and "failed" in str(report)
