@@ -41,8 +41,7 @@ def growth():
             seconds.append(time.process_time() - began)
         print(
             f"{count:,} records with an own offset: first call {seconds[0]:.1f} s of CPU, then "
-            f"{seconds[1]:.3f} s "
-            f"in {fit.steps} steps; peak memory {peak_megabytes():.0f} MB; "
+            f"{seconds[1]:.3f} s in {fit.steps} steps; peak memory {peak_megabytes():.0f} MB; "
             f"{jm.StatusCode(int(fit.status)).name}",
             flush=True,
         )

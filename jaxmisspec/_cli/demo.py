@@ -45,9 +45,9 @@ def _spring(cubic: float) -> StateSpaceModel:
 
 def _missing_term() -> bool:
     story = (
-        f"A mass on a spring is pushed by a known force, and its position is read {_ROWS:,} times. The spring "
-        "stiffens as it stretches, but the model takes it to be linear. The first call compiles, which takes "
-        "some seconds."
+        f"A mass on a spring is pushed by a known force, and its position is read {_ROWS:,} times. The "
+        "spring stiffens as it stretches, but the model takes it to be linear. The first call compiles, "
+        "which takes some seconds."
     )
     print(f"{tables.paragraph(story)}\n\n>>> jaxmisspec.diagnose(model, params, y, force)\n", flush=True)
     force = jnp.repeat(3 * jax.random.normal(jax.random.key(1), (_ROWS // 10,)), 10)

@@ -114,10 +114,8 @@ def _own_bias(fit: "Correction") -> str | None:
         return None
     return (
         f"The records' own parameters take up {sharing.places.own.size / readings:.1%} of the noise. That "
-        f"biases "
-        "shared variances and time constants by about as much, which their errors do not show. An own "
-        "start or "
-        'offset has no such cost as a state with initial_cov="diffuse".'
+        "biases shared variances and time constants by about as much, which their errors do not show. An own "
+        'start or offset has no such cost as a state with initial_cov="diffuse".'
     )
 
 

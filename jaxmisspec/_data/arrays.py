@@ -67,8 +67,7 @@ def read_observations(y: Any, has_inputs: bool) -> tuple[Any, Labels]:
     if any(map(jax.export.is_symbolic_dim, array.shape)):
         raise TypeError(
             f"y has the symbolic shape {array.shape}, but the lags and the fast paths depend on its "
-            f"length. Export "
-            "for one length, and fill the end of a shorter series with NaN."
+            "length. Export for one length, and fill the end of a shorter series with NaN."
         )
     if array.size == 0:
         raise ValueError(f"y is empty: its shape is {array.shape}. Give at least one row and one column.")

@@ -40,6 +40,17 @@ def padded(series: Series) -> Series:
     return series._replace(y=y, inputs=inputs, length=np.int32(rows))
 
 
+def with_zero_rows(tree: Any) -> Any:
+    """Each leaf with zeros at its end, up to the padded length."""
+
+    def pad(leaf: np.ndarray) -> np.ndarray:
+        longer = np.zeros((padded_length(len(leaf)), *leaf.shape[1:]), leaf.dtype)
+        longer[: len(leaf)] = leaf
+        return longer
+
+    return jax.tree.map(pad, tree) if switch.is_tuned() else tree
+
+
 def first_rows(tree: Any, rows: int) -> Any:
     """Cut on the host, since a slice on a device is compiled for each length."""
     return jax.tree.map(

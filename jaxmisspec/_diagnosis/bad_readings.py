@@ -67,9 +67,7 @@ def set_aside(fit: Fit) -> Fit:
 
 
 def log_p_of_jump(statistic: float, others: Float[np.ndarray, " rows"]) -> float:
-    """A shock is no news where the same statistic has heavy tails in the other rows. Student's t
-    judges it.
-    """
+    """By Student's t: a shock is no news where the same statistic has heavy tails in the other rows."""
     sizes, is_kept = np.abs(others), others != 0
     peaks = np.flatnonzero((sizes > _CLEAR_JUMP) & (sizes >= _nearby(sizes[:, None])[:, 0]))
     for peak in peaks if len(peaks) <= _MOST_CLEAR_JUMPS else []:

@@ -122,7 +122,7 @@ class Catalogue:
         states = self.variables.states
         self.has_noise = (trace.noises > 0).any(axis=0)
         rows = np.linspace(0, len(trace.after) - 1, 16).astype(np.int32)
-        has_parameter = np.asarray(_has_parameter(setting, trace.after[rows, :states], rows))
+        has_parameter = np.asarray(_has_parameter(setting.padded(), trace.after[rows, :states], rows))
         self.is_likely = self.has_noise | np.append(has_parameter, [True] * self.variables.channels)
         self._shares = {name: share for name, share in _SHARES.items() if custom or name != "custom"}
 

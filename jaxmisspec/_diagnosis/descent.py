@@ -13,6 +13,7 @@ from .._correction import uncertainty
 from .._correction.gauss_newton import gauss_newton, is_no_worse, newton_step, select
 from .._correction.landscape import pinned
 from .._correction.secant import Secant
+from .._data.padding import first_rows
 from .._residuals import objectives
 from .._residuals.directions import ByRecord, Directions, Sharing
 from .._residuals.objectives import Quadratic, Surroundings
@@ -38,6 +39,13 @@ class Run(NamedTuple):
         )
         no_noise = jax.tree.map(lambda slope: slope[:0], self.slopes)
         return Sensitivity(self.residuals, self.slopes, no_noise, self.coverage, directions)
+
+    def trimmed(self, rows: int) -> "Run":
+        """Without the padding."""
+        names = ("y", "scored", "instruments")
+        coverage = self.coverage._replace(**first_rows({n: getattr(self.coverage, n) for n in names}, rows))
+        slopes = jax.tree.map(lambda slope: slope[:, :rows], self.slopes)
+        return Run(first_rows(self.residuals, rows), slopes, coverage, self.sharing)
 
     def on_rows(self, is_counted: Bool[Array, " rows"]) -> "Run":
         def keep(values: Array, blank: int = 0) -> Array:

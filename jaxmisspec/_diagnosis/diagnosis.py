@@ -156,9 +156,7 @@ class Diagnosis:
         return optional_import("pandas", "pandas").DataFrame(rows, columns=[*names, "rivals"])
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The report as one page that needs no other file and runs no script. It is also written
-        to `path`.
-        """
+        """The report as one page that needs no other file and runs no script, also written to `path`."""
         page = report.as_page(self)
         if path is not None:
             Path(path).write_text(page, encoding="utf-8")

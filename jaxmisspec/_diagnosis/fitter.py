@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 
 from .._base import mixture
 from .._correction.starts import spread
+from .._data.padding import first_rows
+from .._residuals import objectives
 from .._residuals.directions import Sharing, sharing_of
 from .._residuals.scoring import Residuals
 from .._xla.compiling import compiled
@@ -34,7 +36,7 @@ class Fit:
     terms: tuple[Term, ...]
     point: Point
     hidden: Flags  # The readings that are set aside
-    run: Run
+    padded_run: Run
     deviance: float  # −2 log-likelihood, less a constant
     distance: float  # The deviance that is still to be gained
 
@@ -43,8 +45,15 @@ class Fit:
         return self.fitter.setting_for(self.terms, self.hidden)
 
     @functools.cached_property
+    def run(self) -> Run:
+        return self.padded_run.trimmed(len(self.hidden))
+
+    @functools.cached_property
     def assessment(self) -> Assessment:
-        return jax.device_get(descent.assess(self.setting, self.point, self.run))
+        setting = self.setting
+        if not objectives.BY_NAME[setting.scoring.objective].takes_padding:
+            return jax.device_get(descent.assess(setting, self.point, self.run))
+        return jax.device_get(descent.assess(setting.padded(), self.point, self.padded_run))
 
     @functools.cached_property
     def trace(self) -> Trace:
@@ -83,6 +92,10 @@ def _with_slots(sharing: Sharing | None, more: int) -> Sharing | None:
     return Sharing(type(sharing.places)(shared, own), direction, np.append(sharing.owner, [-1] * more))
 
 
+def _as_long_as(setting: Setting, flags: np.ndarray) -> np.ndarray:
+    return np.concatenate([flags, np.zeros((len(setting.ages) - len(flags), *flags.shape[1:]), bool)])
+
+
 @functools.lru_cache(maxsize=16)
 def _first_descent(size: int, dtype: Any) -> Descent:
     return Descent.before_any_step(np.zeros(size, dtype))
@@ -91,7 +104,7 @@ def _first_descent(size: int, dtype: Any) -> Descent:
 class Fitter:
     def __init__(self, setting: Setting) -> None:
         self.setting, self.slots, self.dtype = setting, len(setting.slots.form), setting.series.y.dtype
-        start, others, self._is_unbounded, self._is_boxed = jax.device_get(_starts(setting))
+        start, others, self._is_unbounded, self._is_boxed = jax.device_get(_starts(setting.padded()))
         self.start, *self.other_starts = np.pad(np.vstack([start, others]), ((0, 0), (0, 2 * self.slots)))
         self._sharing = _with_slots(sharing_of(setting.series.layout, setting.free), 2 * self.slots)
         self._direction = np.arange(len(self.start)) if self._sharing is None else self._sharing.direction
@@ -108,7 +121,8 @@ class Fitter:
         )
 
     def trace(self, terms: Sequence[Term], point: Point, hidden: Flags) -> Trace:
-        return jax.device_get(passes.trace(self.setting_for(terms, self.nothing_hidden), point, hidden))
+        setting = self.setting_for(terms, self.nothing_hidden).padded()
+        return first_rows(passes.trace(setting, point, _as_long_as(setting, hidden)), len(hidden))
 
     def _by_coordinate(self, own: Any, coefficients: Sequence[bool], shapes: Sequence[bool]) -> np.ndarray:
         blank = [False] * (self.slots - len(coefficients))
@@ -138,7 +152,7 @@ class Fitter:
         is_counted: Bool[np.ndarray, " rows"] | None = None,
     ) -> Fit:
         """With no `steps` it only evaluates. It gives up once the deviance `to_beat` is out of reach."""
-        setting, none = self.setting_for(terms, hidden), [False] * len(terms)
+        setting, none = self.setting_for(terms, hidden).padded(), [False] * len(terms)
         is_moving = self._by_coordinate(True, [True] * len(terms), [t.limits is not None for t in terms])
         is_linear = [term.form not in VARIANCES for term in terms]
         kinds = Kinds(
@@ -146,7 +160,7 @@ class Fitter:
             self._by_coordinate(self._is_boxed, none, [True] * len(terms)),
             self._by_coordinate(False, is_linear, none),
         )
-        is_counted = np.ones(len(hidden), bool) if is_counted is None else is_counted
+        is_counted = _as_long_as(setting, np.ones(len(hidden), bool) if is_counted is None else is_counted)
         state = _first_descent(len(start), self.dtype)._replace(trial=start, point=start)
         deviances: list[float] = []
         for taken in range(steps + 1):

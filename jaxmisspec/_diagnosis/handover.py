@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._data.padding import padded
 from .._data.pool import Pool, Series
 from .._data.problem import Problem
 from .._model.model import StateSpaceModel
@@ -48,7 +49,7 @@ def _given_start(series: Series) -> tuple[Float[Array, "states states"], Any]:
 def _without_process_noise(model: StateSpaceModel, fit: Fit) -> StateSpaceModel:
     """As the free run was fitted: its start is as uncertain as at the given values."""
     series, _, free = fit.fitter.setting[:3]
-    cov, is_diffuse = map(np.asarray, _given_start(series))
+    cov, is_diffuse = map(np.asarray, _given_start(padded(series)))
     by_state = [
         "diffuse" if flag else variance for flag, variance in zip(is_diffuse, np.diag(cov), strict=True)
     ]

@@ -36,9 +36,7 @@ class HeldOut(NamedTuple):
         return not np.sum(self.deviances - other.deviances) < 4
 
     def free_run_gain(self, other: "HeldOut") -> float:
-        """The share of the mean square that it removes. 0 if that is slight, or comes from one
-        block alone.
-        """
+        """The share of the mean square that it removes. 0 if that is slight, or from one block alone."""
         scale = np.maximum(other.squares.sum(axis=0), np.finfo(float).tiny)
         gains = np.mean((other.squares - self.squares) / scale, axis=1)
         return float(gains.sum()) if gains.sum() > _WORTHWHILE and np.sum(gains > 0) > 1 else 0.0

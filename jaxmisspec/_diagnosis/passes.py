@@ -8,9 +8,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import linalg
 from .._base.status import Status
+from .._data.padding import padded, with_zero_rows
 from .._data.pool import Series, over_records
 from .._data.problem import Problem
-from .._filtering import ekf
+from .._filtering import recursion
+from .._kalman.step import Step
 from .._model.coordinates import Coordinates
 from .._model.ode import _Integrator, step_of_row
 from .._model.parameters import Entries
@@ -40,6 +42,14 @@ class Setting(NamedTuple):
     @property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.series.layout, self.series.values, self.free)
+
+    def padded(self) -> "Setting":
+        """As compiled code takes it. The search itself sees only the true rows."""
+        series = padded(self.series)
+        if len(series.y) == len(self.ages):
+            return self._replace(series=series)
+        changes, ages = with_zero_rows((self.changes, self.ages))
+        return self._replace(series=series, changes=changes, ages=ages)
 
     def at(self, point: Point) -> tuple[Series, PyTree]:
         """The widened problem and its parameters."""
@@ -96,9 +106,9 @@ def trace(setting: Setting, point: Point, hidden: Bool[Any, "rows channels"]) ->
             system = without_process_noise(system, problem.system())
 
         def advance(belief: Any, row: Any) -> tuple[Any, tuple[Trace, Array]]:
-            (y, now, is_first), observed = row
+            (y, now, is_first, _), observed = row
 
-            def respond(y: Array) -> tuple[tuple[Array, Array], ekf.Step]:
+            def respond(y: Array) -> tuple[tuple[Array, Array], Step]:
                 step = method.step(system, belief, y, now, is_first, observed)
                 return (step.change, step.standardized), step
 
@@ -121,7 +131,7 @@ def trace(setting: Setting, point: Point, hidden: Bool[Any, "rows channels"]) ->
             )
             return step.posterior, (kept, step.is_sound)
 
-        loop = ekf.loop_of(system, problem, lambda step: None)
+        loop = recursion.loop_of(system, problem, lambda step: None)
         rows = (loop.rows, ~jnp.isnan(problem.y) & ~is_hidden)
         kept, is_sound = fusion.as_one_kernel(lambda: jax.lax.scan(advance, loop.first, rows)[1])
         return kept, loop.status(is_sound)

@@ -92,12 +92,11 @@ def _cautions(report: "Diagnosis") -> Iterator[str]:
     if kinds and report.purpose == "simulation":
         yield "A free run gives no p-values: each term but a jump was kept for its gain on held-out rows."
     if report.purpose == "simulation":
-        yield "The fitted models have no process noise, so one step ahead they do no better than in a free run."
+        yield "The fitted models have no process noise, so one step ahead is a free run too."
     if kinds & {"jump", "drift"}:
         yield (
             "A jump or a drift belongs to this record, and counts rows from the start of any series. For "
-            "other "
-            'data, leave it out: model, params = report.without("jump", "drift").'
+            'other data, leave it out: model, params = report.without("jump", "drift").'
         )
 
 

@@ -13,6 +13,7 @@ import scipy.signal
 from jaxtyping import Array, Bool, Float
 
 from .._base import linalg, mixture
+from .._data.padding import first_rows, with_zero_rows
 from .._xla import fusion
 from .._xla.compiling import compiled
 from .extension import is_continuous
@@ -154,7 +155,7 @@ def scores(fit: Fit, linear: Linearised, terms: list[Term]) -> Float[np.ndarray,
         list(map(as_curve, terms)),
         (setting.variables.states, is_continuous(setting.series.model)),
     )
-    linear = jax.device_put(linear)
+    linear = jax.device_put(with_zero_rows(linear))
     batches = (Slots.of(curves[i : i + _BATCH], _BATCH, before.dtype) for i in range(0, len(curves), _BATCH))
     found = [np.asarray(_forward(linear, batch, *options)) for batch in batches]
     return np.nan_to_num(np.concatenate([[], *found])[: len(terms)]) ** 2
@@ -169,7 +170,7 @@ class Disturbances(NamedTuple):
 
 
 def disturbances(linear: Linearised) -> Disturbances:
-    return jax.device_get(_backward(linear))
+    return first_rows(_backward(with_zero_rows(linear)), len(linear.is_first))
 
 
 @compiled

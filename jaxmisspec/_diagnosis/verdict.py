@@ -97,8 +97,7 @@ def misfit(outcome: Outcome, words: Vocabulary) -> list[str]:
         if scipy.special.ndtr(-sizes[row, equation]) * sizes.size < 0.01:
             sentences.append(
                 f"{words.equations[equation]} may jump at {words.labels.row(int(row))}. A jump belongs to "
-                f"one "
-                "record, so diagnose that record alone."
+                "one record, so diagnose that record alone."
             )
     if outcome.unused is not None:
         why = "max_repairs was reached" if outcome.is_full else "it does not help a free run"

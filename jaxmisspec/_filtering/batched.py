@@ -11,7 +11,7 @@ import numpy as np
 from .._kalman.update import Belief
 from .._xla import scalars, tracing
 from .._xla.vmap_rule import call_with_vmap_rule
-from . import ekf
+from . import recursion
 
 # Measured on a CPU: a narrower batch gains too little to pay for the longer compilation.
 _FEWEST_SPLIT_SERIES = 64
@@ -19,13 +19,13 @@ _FEWEST_SPLIT_SERIES = 64
 
 class _Arguments(NamedTuple):
     first: Belief
-    rows: ekf.Row
+    rows: recursion.Row
     of_step: dict[int, Any]
     of_shortcut: dict[int, Any] | None
 
 
 def run(
-    loop: ekf.Loop, has_fixed_gains: bool, keeps_last: bool, alone: Callable[[], Any] | None = None
+    loop: recursion.Loop, has_fixed_gains: bool, keeps_last: bool, alone: Callable[[], Any] | None = None
 ) -> Any:
     """The result of the loop's scan. `alone` is a faster way to get that for one series."""
     row = jax.tree.map(lambda rows: rows[0], loop.rows)
@@ -36,7 +36,7 @@ def run(
         return last if keeps_last else None, kept
 
     def in_full(scan: Any, is_complete: bool, arguments: _Arguments) -> Any:
-        def advance(belief: Belief, row: ekf.Row) -> Any:
+        def advance(belief: Belief, row: recursion.Row) -> Any:
             observed = np.ones(row.y.shape, bool) if is_complete else ~jnp.isnan(row.y)
             return step.call(arguments.of_step, belief, row, observed)
 

@@ -19,7 +19,7 @@ from .._kalman.interface import Filter
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
-from . import ekf, passes
+from . import passes, recursion
 from .each import FrontEnd
 from .state import FilterState, begin, check_type, is_of_model, moved_on
 
@@ -225,7 +225,9 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         problem.status(),
         status_if(is_foreign, StatusCode.OTHER_MODEL),
         status,
-        ekf.status_of_precision(ekf.believed(problem.y, standardized, problem.method.outliers), variances),
+        recursion.status_of_precision(
+            recursion.believed(problem.y, standardized, problem.method.outliers), variances
+        ),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )
     log_likelihood = jnp.where(

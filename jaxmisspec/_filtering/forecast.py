@@ -20,7 +20,7 @@ from .._kalman.interface import Filter
 from .._kalman.step import Carried, observation_cov, state_cov
 from .._model.model import StateSpaceModel
 from .._xla.compiling import is_plain_call
-from . import ekf
+from . import recursion
 from .each import FrontEnd
 from .filter import state_columns
 
@@ -128,7 +128,7 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     system = problem.system()
     size = steps * (system.states**2 + system.channels**2 + system.states + system.channels)
     checks.fits_in_memory(f"A forecast of {steps:,} steps", size, system.dtype, "Ask for fewer steps.")
-    last, _, status = ekf.scan_to_end(system, problem, lambda step: None)
+    last, _, status = recursion.scan_to_end(system, problem, lambda step: None)
 
     def advance(belief: Carried, u: PyTree) -> tuple[Carried, tuple[Any, ...]]:
         belief, is_valid = problem.method.predict(system, belief, u, False)

@@ -1,4 +1,4 @@
-"""Chooses the fastest way to filter all rows. Every way gives the result of `ekf.scan`, to rounding."""
+"""Chooses the fastest way to filter all rows. Every way gives the result of `recursion.scan`, to rounding."""
 
 import functools
 from collections.abc import Callable
@@ -9,15 +9,15 @@ from .._data.problem import Problem
 from .._model.system import System
 from .._xla import fusion, switch
 from .._xla.compiling import is_under_transform
-from . import batched, ekf, steady
+from . import batched, recursion, steady
 
 
-def scan(system: System, problem: Problem, keep: Callable[[ekf.Step], Any]) -> tuple[Any, Status]:
+def scan(system: System, problem: Problem, keep: Callable[[recursion.Step], Any]) -> tuple[Any, Status]:
     return scan_to_end(system, problem, keep, keeps_last=False)[1:]
 
 
 def scan_with_slopes(
-    system: System, problem: Problem, keep: Callable[[ekf.Step], Any], directions: int
+    system: System, problem: Problem, keep: Callable[[recursion.Step], Any], directions: int
 ) -> tuple[Any, Status]:
     """`scan`, for a caller that differentiates it in forward mode in so many directions."""
     if not (
@@ -25,9 +25,9 @@ def scan_with_slopes(
         and steady.pays(system, problem, directions)
         and steady.has_fixed_gains(system, problem)
     ):
-        return ekf.scan(system, problem, keep)
+        return recursion.scan(system, problem, keep)
     fusion.decline()
-    loop = ekf.loop_of(system, problem, keep)
+    loop = recursion.loop_of(system, problem, keep)
     _, (kept, is_sound) = steady.scan(system, problem, keep, loop.first)
     return kept, loop.status(is_sound)
 
@@ -35,17 +35,17 @@ def scan_with_slopes(
 def scan_to_end(
     system: System,
     problem: Problem,
-    keep: Callable[[ekf.Step], Any],
+    keep: Callable[[recursion.Step], Any],
     first: Any = None,
     keeps_last: bool = True,
 ) -> tuple[Any, Any, Status]:
     may_settle, may_be_batched = steady.pays(system, problem), is_under_transform()
     if not switch.is_tuned() or not (may_settle or may_be_batched):
-        return ekf.scan_to_end(system, problem, keep, first)
+        return recursion.scan_to_end(system, problem, keep, first)
     has_fixed_gains = steady.has_fixed_gains(system, problem)
     if not has_fixed_gains and not may_be_batched:
-        return ekf.scan_to_end(system, problem, keep, first)
-    loop = ekf.loop_of(system, problem, keep, first)
+        return recursion.scan_to_end(system, problem, keep, first)
+    loop = recursion.loop_of(system, problem, keep, first)
     settling = functools.partial(steady.scan, system, problem, keep, loop.first)
     if may_be_batched:
         alone = settling if may_settle and has_fixed_gains else None

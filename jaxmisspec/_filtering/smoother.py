@@ -20,8 +20,8 @@ from .._model.model import StateSpaceModel
 from .._xla import fusion
 from . import passes
 from .each import FrontEnd
-from .ekf import where_real
 from .filter import check_room_for_states, state_columns, state_summary
+from .recursion import where_real
 
 
 class Smoothed(eqx.Module):

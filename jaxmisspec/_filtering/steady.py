@@ -18,7 +18,7 @@ from .._kalman.step import Step, interpolation
 from .._kalman.update import Belief, update
 from .._model.system import System, linearize
 from .._xla import tracing
-from .ekf import where_real
+from .recursion import where_real
 
 _BLOCK_DOUBLINGS = 5
 _BLOCK = 2**_BLOCK_DOUBLINGS
@@ -40,9 +40,7 @@ class _Memory(NamedTuple):
 
 
 def pays(system: System, problem: Problem, directions: int = 0) -> bool:
-    """Whether this path applies, given `has_fixed_gains`, to a pass with derivatives in so many
-    directions.
-    """
+    """Whether this path applies, given `has_fixed_gains`, to a pass with so many derivatives."""
     is_costly = directions * system.states**3 * len(problem.y) >= _FEWEST_DIFFERENTIATED_PRODUCTS
     is_large = (
         system.states > linalg.MOST_FUSED_STATES or is_costly

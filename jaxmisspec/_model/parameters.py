@@ -87,8 +87,7 @@ class Layout:
                 fault = "is not one whole array" if shape is None else f"has shape {shape}"
                 raise ValueError(
                     f'bounds[{name!r}] is "covariance", but {name!r} {fault}. Make it a square matrix, or '
-                    f"bound "
-                    "variances with (0, None)."
+                    "bound variances with (0, None)."
                 )
             matrices.append(np.reshape(entries, shape))
             for other in self.bounds.keys() - {name}:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import mixture
 from .._data.problem import Problem
-from .._filtering import ekf
+from .._filtering import recursion
 from .._kalman.update import Belief
 from .._model.parameters import Entries
 from .._xla import fusion
@@ -152,10 +152,10 @@ def run_block(
             jnp.where(verdict.alarm, 0, jnp.where(has_data, run, memory.outliers)),
             gathered,
         )
-        y = ekf.believed(y, given.standardized, share)
+        y = recursion.believed(y, given.standardized, share)
         if share:
             is_skipped |= has_data & jnp.any(mixture.trust(residuals**2, share) < 0.5)
-        is_precise = ekf.status_of_precision(jnp.where(is_scored, y, 0)[None], given.variance[None]).ok
+        is_precise = recursion.status_of_precision(jnp.where(is_scored, y, 0)[None], given.variance[None]).ok
         return memory, Rows(verdict, is_skipped, given.is_sound, is_precise, of_bank)
 
     def record(position: Int[Array, ""], carry: tuple[Memory, Rows]) -> tuple[Memory, Rows]:

@@ -13,7 +13,7 @@ from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.labels import Labels
 from .._data.pool import Pool, Series, is_past, over_records, skips_rows, timeline_of
 from .._data.problem import Problem
-from .._filtering import ekf, passes
+from .._filtering import passes, recursion
 from .._kalman.step import Step
 from .._model.system import System
 from .instruments import instruments_of
@@ -81,8 +81,8 @@ def check_channels(series: Series, labels: Labels, scoring: Scoring) -> None:
         )
     if counts.max() < scoring.fewest_values:
         raise ValueError(
-            f"No channel of y has more than {counts.max()} values: at least {scoring.fewest_values} are "
-            f"needed."
+            f"No channel of y has more than {counts.max()} values: "
+            f"at least {scoring.fewest_values} are needed."
         )
 
 
@@ -145,7 +145,7 @@ def collect(
             system = without_process_noise(system, problem.system())
         # Under the records' `vmap`, both sides of a faster pass's branches would run.
         if not directions or isinstance(series, Pool):
-            return ekf.scan(system, problem, keep)
+            return recursion.scan(system, problem, keep)
         return passes.scan_with_slopes(system, problem, keep, directions)
 
     (residuals, is_diffuse), status = over_records(series, run, params)
@@ -169,8 +169,8 @@ def without_process_noise(system: System, given: System) -> System:
 
 
 def status_of_precision(residuals: Residuals, coverage: Coverage, scoring: Scoring) -> Status:
-    believed = ekf.believed(coverage.y, residuals.standardized, scoring.outliers)
-    return ekf.status_of_precision(believed, residuals.variance)
+    believed = recursion.believed(coverage.y, residuals.standardized, scoring.outliers)
+    return recursion.status_of_precision(believed, residuals.variance)
 
 
 def status_of_data(series: Series, coverage: Coverage, scoring: Scoring) -> Status:

@@ -16,7 +16,7 @@ from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Series, is_past, over_records, read_series
 from .._data.problem import Problem, deliver
 from .._data.records import failure
-from .._filtering import ekf
+from .._filtering import recursion
 from .._kalman.interface import Filter
 from .._kalman.step import observation_cov
 from .._model.model import StateSpaceModel
@@ -108,7 +108,7 @@ def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Arra
     system, method, rows = problem.system(params), problem.method, len(problem.y)
     size = 6 * rows * system.states * (system.states + system.channels)
     checks.fits_in_memory(f"Predictions of {rows:,} rows", size, system.dtype, "Pass fewer rows.")
-    beliefs, status = ekf.scan(system, problem, lambda step: step.prior)
+    beliefs, status = recursion.scan(system, problem, lambda step: step.prior)
 
     def further(belief: Any, u: PyTree) -> Any:
         return method.predict(system, belief._replace(mean=system.constrain(belief.mean)), u, False)[0]

@@ -28,10 +28,8 @@ def explained() -> Iterator[None]:
         if "forward-mode" in str(error) and "custom_vjp" in str(error):
             raise TypeError(
                 "The model uses a function with a jax.custom_vjp, but a filter takes its Jacobians in "
-                "forward "
-                "mode. Give that function a jax.custom_jvp, which serves both modes. For a diffrax solver, "
-                "pass "
-                "adjoint=diffrax.ForwardMode()."
+                "forward mode. Give that function a jax.custom_jvp, which serves both modes. For a diffrax "
+                "solver, pass adjoint=diffrax.ForwardMode()."
             ) from error
         if jax.sharding.get_abstract_mesh().manual_axes and (
             "manual ax" in str(error) or "varying" in str(error)

@@ -89,6 +89,26 @@ def test_the_units_change_nothing():
     )
 
 
+def test_other_lengths_compile_nothing(caplog):
+    y, force = record("spring", 1)
+    str(jm.diagnose(MODEL, TRUTH, y, force))
+    with jax.log_compiles():
+        reports = [jm.diagnose(MODEL, TRUTH, y[:rows], force[:rows]) for rows in (900, 999)]
+        assert all(mends(report.repairs[0], "spring") and str(report) for report in reports)
+    assert "Compiling" not in caplog.text and reports[0].outliers.shape == (900, 1)
+
+
+@pytest.mark.slow
+def test_padding_changes_nothing(monkeypatch):
+    y, force = record(None, 1, rows=900)
+    y[-5:] += 0.5  # A step so late that only the true length places it.
+    padded = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force)
+    monkeypatch.setenv("JAXMISSPEC_PLAIN", "1")
+    plain = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force)
+    assert padded.repairs and padded.params == pytest.approx(plain.params, rel=1e-5)
+    assert str(padded) == str(plain)
+
+
 def test_too_few_readings_are_inconclusive():
     y, force = record("spring", 1)
     report = jm.diagnose(MODEL, TRUTH, np.where(np.arange(1000) < 12, y, np.nan), force)
@@ -103,8 +123,7 @@ def test_a_term_that_holds_in_one_stretch_alone_predicts_the_rest_worse():
     fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0)._outcome.plain
     needless = fit.fitter.adding(fit, Term("square", "square", 2, 0))
     assert not HeldOut.of(needless).is_clearly_worse_than(HeldOut.of(fit))
-    y[:200] += 0.4 * y[:200] ** 2
-    y[200:] -= 0.05 * y[200:] ** 2
+    y[400:600] += 0.2 * y[400:600] ** 2
     fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0, level=1e-30)._outcome.plain
     local = fit.fitter.adding(fit, Term("square", "square", 2, 0))
     assert HeldOut.of(local).is_clearly_worse_than(HeldOut.of(fit))
@@ -130,7 +149,7 @@ def test_the_code_that_is_printed_is_the_model_that_is_handed_back(fault):
     x, u, h = np.array([0.7, -0.1]), 0.3, 0.1
 
     def term(x, equation):
-        return eval(repair.code, {"jax": jax, "jnp": jnp, "x": x, "u": u}) * (repair.equation == equation)
+        return eval(repair.code, {"jax": jax, "jnp": jnp, "x": x, "u": u}) if repair.equation == equation else 0
 
     def rate(x):
         return np.array([x[1], p["gain"] * u - p["stiffness"] * x[0] - p["damping"] * x[1] + term(x, "x[1]")])

@@ -12,7 +12,7 @@ from ..._base.arrow import Curvature
 from ..._base.status import Status, first_of
 from ..._data.pool import Pool, Series, is_past, over_records, skips_rows
 from ..._data.problem import Problem
-from ..._filtering import ekf, passes
+from ..._filtering import passes, recursion
 from ..directions import ByRecord
 from ..scoring import Residuals, Scoring
 from ..sensitivity import Sensitivity
@@ -40,7 +40,7 @@ class Likelihood(Objective):
     @classmethod
     def loss(cls, series: Series, scoring: Scoring) -> tuple[Scalar, Status]:
         # The faster passes branch, and under the records' `vmap` both sides of a branch would run.
-        scan = ekf.scan if isinstance(series, Pool) else passes.scan
+        scan = recursion.scan if isinstance(series, Pool) else passes.scan
 
         def run(problem: Problem, params: Any) -> tuple[Array, Status]:
             return scan(problem.system(params), problem, lambda step: step.log_likelihood)
