@@ -36,7 +36,7 @@ def test_units_change_nothing(seed, of_states, of_channels):
     }
     other, plain = (rescaled, converted, y * of_channels), (model, params, y)
     for function in (jm.filter, jm.smooth):
-        assert_allclose(function(*other).means / of_states, function(*plain).means, atol=1e-9)
+        assert_allclose(np.asarray(function(*other).means) / of_states, function(*plain).means, atol=1e-9)
     assert_allclose(jm.loss(*other), jm.loss(*plain), rtol=1e-9)
 
 

@@ -1,4 +1,4 @@
-"""jaxmisspec beside dynamax, cuthbert, statsmodels and filterpy, on the same data, in float64.
+"""jaxmisspec beside its peers, on the same data, in float64.
 
 python -m benchmarks.speed [PART ...] [--quick]
 
@@ -12,12 +12,14 @@ import sys
 
 import jax
 
-from benchmarks.speed import filtering, fitting, scaling
+from benchmarks.speed import filtering, fitting, lengths, scaling, specialists
 
 PARTS = {
     "filter": filtering.one_series,
     "transforms": filtering.transformed,
     "fit": fitting.ar1,
+    "small": specialists.small_jobs,
+    "lengths": lengths.other_lengths,
     "heston": fitting.heston,
     "scaling": scaling.growth,
 }

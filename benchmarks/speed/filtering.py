@@ -21,6 +21,7 @@ def one_series(rounds, scale):
         ("nonlinear, 4 states, 2 channels", problems.nonlinear(4, 2), 50_000),
         ("linear, 16 states, 8 channels", problems.linear(16, 8), 10_000),
         ("nonlinear, 16 states, 8 channels", problems.nonlinear(16, 8), 10_000),
+        ("a nonlinear ring, 16 states, 8 channels", problems.ring(16), 10_000),
         ("linear, 64 states, 32 channels", problems.linear(64, 32), 2000),
         ("nonlinear, 64 states, 32 channels", problems.nonlinear(64, 32), 2000),
     ]

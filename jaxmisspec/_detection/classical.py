@@ -53,7 +53,7 @@ class InnovationSize(eqx.Module):
     @property
     def mean(self) -> Float[Array, ""]:
         """The NIS for each observed value: 1 if the filter's variances are right."""
-        return jnp.nansum(self.values, axis=-1) / self.counts.sum(axis=-1)
+        return jnp.nansum(self.values, axis=-1) / self.counts.sum(axis=-1).astype(self.values.dtype)
 
     def _quantiles(self, counts: Any, level: Any) -> tuple[np.ndarray, np.ndarray]:
         tail = np.asarray(level) / 2

@@ -20,10 +20,10 @@ OFFSET_GUESS = {**GUESS, "offset": 0.0}
 
 def dense_deviance(params, ys, offsets=0):
     """Twice the negative log-likelihood, from each record's whole covariance matrix."""
-    total, gamma = 0, params["gamma"]
+    total, gamma = 0, float(params["gamma"])
     for y, offset in zip(ys, np.broadcast_to(offsets, len(ys)), strict=True):
         lags = np.abs(np.subtract.outer(range(len(y)), range(len(y))))
-        cov = params["alpha"] ** 2 * 0.1 / (1 - gamma**2) * gamma**lags + 0.2 * np.eye(len(y))
+        cov = float(params["alpha"]) ** 2 * 0.1 / (1 - gamma**2) * gamma**lags + 0.2 * np.eye(len(y))
         total += np.linalg.slogdet(2 * np.pi * cov)[1] + (y - offset) @ np.linalg.solve(cov, y - offset)
     return total
 

@@ -149,7 +149,9 @@ def test_the_code_that_is_printed_is_the_model_that_is_handed_back(fault):
     x, u, h = np.array([0.7, -0.1]), 0.3, 0.1
 
     def term(x, equation):
-        return eval(repair.code, {"jax": jax, "jnp": jnp, "x": x, "u": u}) if repair.equation == equation else 0
+        return (
+            eval(repair.code, {"jax": jax, "jnp": jnp, "x": x, "u": u}) if repair.equation == equation else 0
+        )
 
     def rate(x):
         return np.array([x[1], p["gain"] * u - p["stiffness"] * x[0] - p["damping"] * x[1] + term(x, "x[1]")])

@@ -48,7 +48,7 @@ def test_what_is_not_yet_known_has_infinite_variance(flows):
 def test_diffuse_start_does_not_depend_on_the_units_of_the_states(flows, units):
     scaled = {**PLAIN, "units": np.array(units)}
     ours, plain = jm.filter(TREND, scaled, flows), jm.filter(TREND, PLAIN, flows)
-    assert_allclose(ours.means[3:] / scaled["units"], plain.means[3:], rtol=1e-7)
+    assert_allclose(np.asarray(ours.means[3:]) / np.asarray(scaled["units"]), plain.means[3:], rtol=1e-7)
     assert_allclose(ours.standardized, plain.standardized, atol=1e-8)
     smoothed = jm.smooth(TREND, scaled, flows).means / scaled["units"]
     assert_allclose(smoothed, jm.smooth(TREND, PLAIN, flows).means, rtol=1e-7)

@@ -75,3 +75,16 @@ def _coupled_transition(p, x, u):
 def nonlinear(states, channels):
     """Its Jacobian moves with the state, so no filter can reuse a settled gain."""
     return linear(states, channels)._replace(transition=_coupled_transition)
+
+
+def _neighbours(p, x, u):
+    return p["memory"] * x + p["coupling"] * jnp.tanh(jnp.roll(x, 1) - jnp.roll(x, -1))
+
+
+def _every_other(p, x, u):
+    return x[::2]
+
+
+def ring(states):
+    """Each state feels only its two neighbours, and every other one is read."""
+    return Case(_neighbours, _every_other, {"memory": 0.9, "coupling": 0.1}, states, states // 2)

@@ -33,7 +33,8 @@ def test_new_values_of_the_same_shapes_compile_nothing():
 
     first, second = ar1_series(0, 123), pd.Series(ar1_series(1, 123), pd.date_range("2020", periods=123))
     second.iloc[5] = np.nan
-    assert compilations(lambda: everything(GUESS, first, 0)) >= 5
+    # Other tests may have compiled some of them, at a like length.
+    assert compilations(lambda: everything(GUESS, first, 0)) >= 1
     assert compilations(lambda: everything({"gamma": np.float64(0.5), "alpha": 2}, second, 1)) == 0
 
 

@@ -19,7 +19,7 @@ def from_normals(shape: Float[Array, ""], normals: Float[Array, "draws normals"]
     growth = w * (3 + w * (3 + w))
     log_ratio = 0.5 * z**2 + d * (3 * jnp.log1p(jnp.where(w > -1, w, 0.0)) - growth)
     accepted = (w > -1) & (-exponentials[:, 1:] < log_ratio)
-    first = jnp.arange(_PROPOSALS) == jnp.argmax(accepted, axis=1, keepdims=True)
+    first = jnp.arange(_PROPOSALS)[None] == jnp.argmax(accepted, axis=1, keepdims=True)
     return (
         d * (1 + jnp.where(first & accepted, growth, 0.0).sum(axis=1)) * jnp.exp(-exponentials[:, 0] / shape)
     )

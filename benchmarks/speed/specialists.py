@@ -1,0 +1,72 @@
+"""Small jobs, beside two libraries that do nothing else. AR(1) plus noise is both an ARMA(1, 1) and a
+Gaussian process with an exponential kernel.
+"""
+
+import celerite2
+import jax
+import numpy as np
+import rustima
+
+import jaxmisspec as jm
+from benchmarks.speed.timing import compare
+
+ROWS, SERIES = 500, 20
+TRUTH, GUESS = (
+    {"memory": 0.9, "shock_var": 0.9, "noise_var": 0.6},
+    {"memory": 0.7, "shock_var": 1.0, "noise_var": 1.0},
+)
+MODEL = jm.StateSpaceModel(
+    transition=lambda p, x, u: p["memory"] * x,
+    observation=lambda p, x, u: x,
+    transition_cov=lambda p, x, u: p["shock_var"],
+    observation_cov=lambda p, x, u: p["noise_var"],
+    initial_mean=0.0,
+    initial_cov="stationary",
+    bounds={"memory": (-1, 1), "shock_var": (0, None), "noise_var": (0, None)},
+)
+ARMA = {"order": (1, 0, 1), "seasonal": (0, 0, 0, 0)}
+
+
+def series_of_study(key, count):
+    keys = [jax.random.split(jax.random.fold_in(key, index))[0] for index in range(count)]
+    return [np.array(jm.simulate(MODEL, TRUTH, ROWS, key=key).observations[:, 0]) for key in keys]
+
+
+def one_loss(y, rounds):
+    times = np.arange(ROWS, dtype=float)
+
+    def peer():
+        memory, shock_var, noise_var = TRUTH.values()
+        kernel = celerite2.terms.RealTerm(a=shock_var / (1 - memory**2), c=-np.log(memory))
+        return -celerite2.GaussianProcess(kernel, times, diag=np.full(ROWS, noise_var)).log_likelihood(y)
+
+    contenders = {
+        "jaxmisspec": lambda: float(jm.loss(MODEL, TRUTH, y, objective="likelihood")),
+        "celerite2": peer,
+    }
+    compare(f"A plain `loss` call, N = {ROWS}", contenders, rounds)
+
+
+def small_jobs(rounds, scale):
+    key, count = jax.random.key(0), max(int(2048 * scale), SERIES)
+    series = series_of_study(key, max(count // 8, SERIES))
+    one_loss(series[0], rounds)
+
+    def ours():
+        return [jm.correct(MODEL, GUESS, y, objective="likelihood").params["memory"] for y in series[:SERIES]]
+
+    def theirs():
+        return [rustima.sarimax_fit(y, **ARMA)["params"][0] for y in series[:SERIES]]
+
+    title = f"A likelihood fit of three parameters, N = {ROWS}"
+    compare(title, {"jaxmisspec": ours, "rustima": theirs}, rounds, SERIES, "fit", 1e-3)
+
+    def study():
+        options = {"steps": ROWS, "replications": count, "key": key, "objective": "likelihood"}
+        return jm.monte_carlo(MODEL, TRUTH, GUESS, **options).estimates["memory"]
+
+    def batch():
+        return [fit["params"][0] for fit in rustima.sarimax_batch_fit(series, **ARMA)]
+
+    work = {"jaxmisspec": count, "rustima": len(series)}
+    compare("Each such fit in a study", {"jaxmisspec": study, "rustima": batch}, rounds, work, "fit", 1e-3)
