@@ -1,6 +1,5 @@
 """`correct`: what should the parameters be?"""
 
-import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from .._base.results import replaced
 from .._data.labels import Labels
 from .._data.padding import padded
 from .._data.pool import Series, read_series
@@ -107,7 +107,7 @@ def checked_fit(
     series = padded(series) if objectives.BY_NAME[options.scoring.objective].takes_padding else series
     result = compiled_fit(series, options, start)
     verdict = _with_outliers_set_aside(result, series, options).trimmed(rows)
-    return result if verdict is result._verdict else dataclasses.replace(result, _verdict=verdict)
+    return result if verdict is result._verdict else replaced(result, _verdict=verdict)
 
 
 def fit(

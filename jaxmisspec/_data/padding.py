@@ -1,12 +1,12 @@
 """Pads a plain call's rows to one of a few lengths, so that series of like length share compiled code."""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from .._base.results import replaced
 from .._xla import switch
 from .._xla.compiling import is_plain_call
 from .problem import Problem
@@ -65,4 +65,4 @@ def trimmed(result: Result, fields: Iterable[str], rows: int) -> Result:
         return result
     parts = first_rows(parts, rows)
     parts |= jax.device_put({name: part for name, part in parts.items() if not name.startswith("_")})
-    return dataclasses.replace(result, **parts)  # type: ignore[type-var]
+    return replaced(result, **parts)

@@ -40,3 +40,14 @@ def rmse(errors: Float[np.ndarray, "rows channels"]) -> Float[np.ndarray, " chan
     """Infinite for a run that diverged."""
     with np.errstate(over="ignore", invalid="ignore"):
         return np.sqrt(np.nansum(errors**2, axis=0) / np.sum(~np.isnan(errors), axis=0))
+
+
+def free_run_deviance(fit: Fit) -> float:
+    """Of a run that sees no reading after its start, less a constant.
+
+    A fit learns the start from all rows. An unstable term can use that to steer the run to the data.
+    """
+    errors = Performance.of(fit, fit.hidden, rows_to_start(fit)).free_run
+    counts = np.sum(~np.isnan(errors), axis=0)
+    with np.errstate(divide="ignore"):
+        return float(np.sum(2 * counts * np.log(np.where(counts > 0, rmse(errors), 1))))

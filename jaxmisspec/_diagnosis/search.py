@@ -8,6 +8,7 @@ import numpy as np
 from . import bad_readings
 from .candidates import Catalogue, with_free_width
 from .fitter import FINE, Fit, Fitter
+from .performance import free_run_deviance
 from .progress import Progress
 from .trials import RIVALRY, Finding, Round, Trial
 
@@ -30,8 +31,15 @@ class Outcome:
     doubt: str | None = None  # Why nothing can be concluded
 
 
+def _unless_it_runs_worse(later: Fit, fit: Fit, slack: float = RIVALRY) -> Fit:
+    """For a free run, a lower deviance is not proof enough."""
+    if not fit.fitter.setting.scoring.runs_free:
+        return later
+    return fit if free_run_deviance(later) > free_run_deviance(fit) + slack else later
+
+
 def _polished(fit: Fit) -> Fit:
-    return fit.fitter.fit(fit.terms, fit.point, fit.hidden, tolerance=FINE)
+    return _unless_it_runs_worse(fit.fitter.fit(fit.terms, fit.point, fit.hidden, tolerance=FINE), fit)
 
 
 def _first_fit(fitter: Fitter) -> Fit:
@@ -59,15 +67,16 @@ def _with_fitted_shape(fit: Fit) -> Fit:
     if tuple(terms) == fit.terms:
         return fit
     later = fit.fitter.fit(terms, fit.fitter.moved(fit, terms, range(len(terms))), fit.hidden)
-    return later if later.deviance < fit.deviance - RIVALRY else fit
+    return _unless_it_runs_worse(later, fit) if later.deviance < fit.deviance - RIVALRY else fit
 
 
 def _pruned(fit: Fit, findings: list[Finding], level: float) -> Fit:
     """Without the earlier terms that only stood in for a later one."""
     for index in reversed(range(len(fit.terms) - 1)):
-        limit = fit.deviance + findings[index].trial.candidate.threshold(level)
+        slack = findings[index].trial.candidate.threshold(level)
+        limit = fit.deviance + slack
         other = fit.fitter.dropping(fit, index, steps=30, to_beat=limit)
-        if other.deviance < limit:
+        if other.deviance < limit and _unless_it_runs_worse(other, fit, slack) is other:
             fit = other
             del findings[index]
     return fit
@@ -94,17 +103,15 @@ def _for_simulation(
     """A free run's errors are coloured and test nothing. So the filter says whether to look for a term."""
     fit, filtering = outcome.plain, outcome.filtering
     for _ in range(2 * most + 1):
-        outcome.filtering, outcome.last_round, outcome.unused = (
-            filtering,
-            Round(filtering, catalogue, level, progress),
-            None,
-        )
+        outcome.filtering, outcome.unused = filtering, None
+        outcome.last_round = Round(filtering, catalogue, level, progress)
         if filtering.assessment.test.p_of_dynamics >= level / 5:
             evidence = outcome.last_round.finding()
             if evidence is None:
                 break
             outcome.unused = evidence.trial
-        finding = Round(fit, catalogue, level, progress).finding() if len(fit.terms) < most else None
+        has_room = len(fit.terms) < most
+        finding = Round(fit, catalogue, level, progress, outcome.last_round).finding() if has_room else None
         if finding is None:
             break
         outcome.findings.append(finding)
@@ -112,7 +119,8 @@ def _for_simulation(
         sources = [filtering.terms.index(term) if term in filtering.terms else None for term in fit.terms]
         start = filtering.fitter.moved(filtering, fit.terms, sources)
         filtering = bad_readings.set_aside(filtering.fitter.fit(fit.terms, start, filtering.hidden))
-        fit = fit.fitter.fit(fit.terms, fit.point, filtering.hidden)
+        evaluated, later = (fit.fitter.fit(fit.terms, fit.point, filtering.hidden, steps=n) for n in (0, 100))
+        fit = _unless_it_runs_worse(later, evaluated)
     outcome.final = _polished(fit)
 
 

@@ -1,6 +1,7 @@
 """One round of the search: score all candidates, refit the best few, and choose."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from . import bad_readings, screen
 from .candidates import Candidate, Catalogue
 from .fitter import Fit
 from .holdout import HeldOut
+from .performance import free_run_deviance
 from .progress import Progress
 from .screen import Linearised
 from .terms import CURVES, VARIANCES
@@ -58,14 +60,31 @@ class Finding(NamedTuple):
 
 
 class Round:
-    def __init__(self, fit: Fit, catalogue: Catalogue, level: float, progress: Progress) -> None:
+    """A free run's round is given the `filtering` one, since only a filter can tell that a jump is real."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        catalogue: Catalogue,
+        level: float,
+        progress: Progress,
+        filtering: "Round | None" = None,
+    ) -> None:
         self.fit, self.catalogue, self.level, self.progress = fit, catalogue, level, progress
         self.runs_free = fit.fitter.setting.scoring.runs_free
         # A free run is far from linear in a term, so its scores rank less well.
         self._most_refits = _MOST_REFITS * (2 if self.runs_free else 1)
         self._linear = Linearised.of(fit)
         self.disturbances = screen.disturbances(self._linear)
+        self._filtering = filtering
+        self._free_run = free_run_deviance(fit) if self.runs_free else math.nan
         self.refused: list[Trial] = []
+
+    def _jumps(self) -> list[Candidate]:
+        if self._filtering is None:
+            return self.catalogue.jumps(self.disturbances)
+        found = (trial for trial in self._filtering.trials if self._filtering._passes(trial))
+        return [trial.candidate for trial in found if trial.candidate.term.kind == "jump"]
 
     def _scored(self) -> list[Candidate]:
         """The best start of each story that the model does not have yet, the likeliest story first."""
@@ -74,7 +93,7 @@ class Round:
         scores = screen.scores(self.fit, self._linear, [one.term for one in curves])
         scored = [one._replace(score=float(score)) for one, score in zip(curves, scores, strict=True)]
         if self.fit.fitter.setting.ages[1:].all():
-            scored += self.catalogue.jumps(found)
+            scored += self._jumps()
         squares = np.hstack([found.jumps[:, : self.catalogue.variables.states], found.outliers]) ** 2
         excess = np.sum(np.where(squares > 0, squares - 1, 0), axis=0) ** 2 / (2 * len(squares))
         scored += [one._replace(score=excess[one.term.equation]) for one in every if one.term.kind == "noise"]
@@ -98,6 +117,8 @@ class Round:
 
     def _judged(self, candidate: Candidate, fit: Fit, before: Fit) -> Trial:
         gain, term = before.deviance - fit.deviance, candidate.term
+        if self.runs_free:
+            gain = min(gain, self._free_run - free_run_deviance(fit))
         inflation = float(fit.assessment.inflation[fit.places(-1)[0]])
         log_p = log_tail(gain / inflation, candidate.degrees)
         if term.kind == "jump" and log_p < math.log(self.level * candidate.share):
@@ -105,6 +126,7 @@ class Round:
             log_p = max(log_p, bad_readings.log_p_of_jump(gain, others))
         return Trial(candidate, fit, gain, inflation, log_p - math.log(candidate.share))
 
+    @functools.cached_property
     def trials(self) -> list[Trial]:
         trials: list[Trial] = []
         fitter, refits, top_score = self.fit.fitter, 0, 0.0
@@ -130,7 +152,7 @@ class Round:
             if self.fit.deviance - fit.deviance > least:
                 trials.append(self._judged(candidate, fit, self.fit))
                 top_score = max(top_score, min(trials[-1].gain, score or 0))
-        return trials
+        return [trial for trial in trials if trial.gain > 0]
 
     @staticmethod
     def _coloured(trials: list[Trial]) -> list[Trial]:
@@ -175,7 +197,7 @@ class Round:
 
     def finding(self) -> Finding | None:
         """The term to add, if there is one that also holds on other rows."""
-        trials = self.trials()
+        trials = self.trials
         left = [t for t in trials if self._passes(t) or (self.runs_free and t.candidate.term.kind != "jump")]
         before = None
         while left and len(self.refused) < self._most_refits:

@@ -4,20 +4,49 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
 from .._base.status import Status
 from .._data.problem import Problem
+from .._kalman.step import Step
 from .._model.system import System
 from .._xla import fusion, switch
 from .._xla.compiling import is_under_transform
 from . import batched, recursion, steady
 
+# A running sum rounds worse than a sum by halves.
+_MOST_SINGLE_PRECISION_TERMS = 1024
 
-def scan(system: System, problem: Problem, keep: Callable[[recursion.Step], Any]) -> tuple[Any, Status]:
+
+def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:
     return scan_to_end(system, problem, keep, keeps_last=False)[1:]
 
 
+def total(
+    system: System, problem: Problem, term: Callable[[Step], Float[Array, ""]]
+) -> tuple[Float[Array, ""], Status] | None:
+    """The sum of a term over the rows, or NaN after a bad one. None where `scan` serves better.
+
+    A batch is bound by memory, so it gains by keeping nothing for each row.
+    """
+    is_exact = problem.y.dtype == np.float64 or len(problem.y) <= _MOST_SINGLE_PRECISION_TERMS
+    if not (switch.is_tuned() and is_under_transform() and is_exact) or steady.pays(system, problem):
+        return None
+    loop = recursion.loop_of(system, problem, term)
+
+    def advance(carry: tuple[Any, Array], *row: Any) -> tuple[tuple[Any, Array], None]:
+        belief, (value, is_sound) = loop.advance(carry[0], *row)
+        return (belief, carry[1] + value + jnp.where(is_sound, 0, jnp.nan)), None
+
+    summing = loop._replace(advance=advance, first=(loop.first, jnp.zeros((), system.dtype)))  # type: ignore[arg-type]
+    (_, value), _ = batched.run(summing, steady.has_fixed_gains(system, problem), keeps_last=True)
+    return value, loop.status_of_start
+
+
 def scan_with_slopes(
-    system: System, problem: Problem, keep: Callable[[recursion.Step], Any], directions: int
+    system: System, problem: Problem, keep: Callable[[Step], Any], directions: int
 ) -> tuple[Any, Status]:
     """`scan`, for a caller that differentiates it in forward mode in so many directions."""
     if not (
@@ -35,7 +64,7 @@ def scan_with_slopes(
 def scan_to_end(
     system: System,
     problem: Problem,
-    keep: Callable[[recursion.Step], Any],
+    keep: Callable[[Step], Any],
     first: Any = None,
     keeps_last: bool = True,
 ) -> tuple[Any, Any, Status]:

@@ -105,14 +105,11 @@ class Layout:
 
     def tree(self, values: Float[Any, "*batch entries"]) -> PyTree:
         """The user's structure, filled from a vector. Batch axes stay in front."""
-        leaves, start = [], 0
-        for shape, constant in zip(self.shapes, self.constants, strict=True):
-            if shape is None:
-                leaves.append(constant)
-                continue
-            stop = start + math.prod(shape)
-            leaves.append(values[..., start:stop].reshape(values.shape[:-1] + shape))
-            start = stop
+        is_on_device = isinstance(values, jax.Array) and not isinstance(values, jax.core.Tracer)
+        parts = (_split_in_one_call if is_on_device else _split)(values, self.shapes)
+        leaves = [
+            constant if part is None else part for part, constant in zip(parts, self.constants, strict=True)
+        ]
         return jax.tree.unflatten(self.structure, leaves)
 
     def tree_with(
@@ -141,6 +138,17 @@ class Layout:
             return new
         positions = np.minimum(np.searchsorted(free, self.leaders), len(free) - 1)
         return jnp.where(self.mask(free), new[positions], values)
+
+
+def _split(values: Float[Any, "*batch entries"], shapes: tuple[tuple[int, ...] | None, ...]) -> list[Any]:
+    parts, stop = [], 0
+    for shape in shapes:
+        start, stop = stop, stop + (0 if shape is None else math.prod(shape))
+        parts.append(None if shape is None else values[..., start:stop].reshape(values.shape[:-1] + shape))
+    return parts
+
+
+_split_in_one_call = jax.jit(_split, static_argnums=1)
 
 
 def _leaf_name(path: tuple[Any, ...]) -> str:

@@ -72,7 +72,7 @@ class Test(NamedTuple):
 
     @property
     def has_heavy_tails(self) -> bool:
-        return bool(self.of_tails > 0)
+        return float(self.of_tails) > 0
 
     @property
     def p_of_dynamics(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base import mixture, tables
+from .._base.results import replaced
 from .._data.labels import Labels
 from .._data.padding import first_rows
 from . import moments, outliers
@@ -95,7 +96,7 @@ class Verdict(eqx.Module):
             part._replace(standardized=first_rows(part.standardized, rows))
             for part in (self.whole, self.rest)
         )
-        return Verdict(whole, rest, first_rows(self.hidden, rows), self.allowed_share)
+        return replaced(self, whole=whole, rest=rest, hidden=first_rows(self.hidden, rows))
 
     @property
     def outliers(self) -> outliers.Flags:

@@ -5,7 +5,7 @@ import contextvars
 import functools
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -87,10 +87,24 @@ class compiled(Generic[Arguments, Result]):
         return jax.jit(self._run, static_argnums=1, compiler_options=fusion.COMPILER_OPTIONS)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        is_plain = is_plain_call()
-        rest = (structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
+        return self._call(*_arrays_and_rest(args, kwargs), is_plain_call())
+
+    def for_other(self, changing: Sequence[Any], *args: Any) -> Callable[..., Result]:
+        """A plain call with these arguments, as a function of some arrays among them."""
+        arrays, rest = _arrays_and_rest(args, {})
+        places = [next(i for i, array in enumerate(arrays) if array is own) for own in changing]
+        # A scalar cannot change, so it is sent once.
+        arrays = [jax.device_put(array) if isinstance(array, np.generic) else array for array in arrays]
+
+        def call(*others: Any) -> Result:
+            filled = arrays.copy()
+            for place, other in zip(places, others, strict=True):
+                filled[place] = other
+            return self._call(filled, rest, True)
+
+        return call
+
+    def _call(self, arrays: list[Any], rest: tuple[Any, ...], is_plain: bool) -> Result:
         failure = None
         if switch.is_tuned():
             try:
@@ -109,12 +123,23 @@ class compiled(Generic[Arguments, Result]):
             program = self._refused and _program(arrays, static)
             if not program or program not in self._refused:
                 try:
-                    return self._fused(arrays, static, np.True_)
+                    return self._fused(arrays, static, _permit())
                 except (jax.errors.JaxRuntimeError, fusion.Declined) as error:
                     if any(option in str(error) for option in fusion.COMPILER_OPTIONS):
                         raise
                     self._refused.add(_program(arrays, static))
         return self._jitted(arrays, static, None)
+
+
+@functools.cache
+def _permit() -> jax.Array:
+    return jax.device_put(np.True_)
+
+
+def _arrays_and_rest(args: Any, kwargs: Any) -> tuple[list[Any], tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
+    return arrays, (structure, *(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves))
 
 
 def _program(arrays: list[Any], static: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from ..._base import arrow, linalg, mixture
 from ..._base.arrow import Curvature
 from ..._base.status import Status, first_of
 from ..._data.pool import Pool, Series, is_past, over_records, skips_rows
-from ..._data.problem import Problem
+from ..._data.problem import Problem, status_of_values
 from ..._filtering import passes, recursion
 from ..directions import ByRecord
 from ..scoring import Residuals, Scoring
@@ -39,6 +39,10 @@ class Likelihood(Objective):
 
     @classmethod
     def loss(cls, series: Series, scoring: Scoring) -> tuple[Scalar, Status]:
+        if isinstance(series, Problem) and not skips_rows(series, scoring.burn_in):
+            summed = passes.total(series.system(), series, lambda step: step.log_likelihood)
+            if summed is not None:  # An infinite reading has made it NaN.
+                return -summed[0], first_of(status_of_values(series.layout, series.values), summed[1])
         # The faster passes branch, and under the records' `vmap` both sides of a branch would run.
         scan = recursion.scan if isinstance(series, Pool) else passes.scan
 
