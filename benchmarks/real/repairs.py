@@ -13,6 +13,7 @@ import time
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 import jaxmisspec as jm

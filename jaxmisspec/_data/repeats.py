@@ -12,6 +12,7 @@ import numpy as np
 
 from .._xla import switch
 from .._xla.compiling import compiled, is_plain_call
+from .arrays import default_dtype
 from .problem import Problem
 
 _MOST_KEPT, _MOST_READINGS = 32, 2**15
@@ -34,7 +35,7 @@ def recognise(model: Any, params: Any, y: Any, *options: Any) -> Call | None:
     """None unless the call is plain, with float64 arrays and numbers, and plain options."""
     if not (type(y) is np.ndarray or isinstance(y, jax.Array)) or y.dtype != np.float64:
         return None
-    if not (switch.is_tuned() and is_plain_call() and jax.config.jax_enable_x64):
+    if not (switch.is_tuned() and is_plain_call() and default_dtype() == np.float64):
         return None
     leaves, structure = jax.tree.flatten(params)
     shapes = tuple(() if type(leaf) in _FLOATS else _shape_of_floats(leaf) for leaf in leaves)

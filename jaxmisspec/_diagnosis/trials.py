@@ -76,7 +76,7 @@ class Round:
         self._most_refits = _MOST_REFITS * (2 if self.runs_free else 1)
         self._linear = Linearised.of(fit)
         self.disturbances = screen.disturbances(self._linear)
-        self._filtering = filtering
+        self._filtering, self._early = filtering, len(fit.hidden) / 10
         self._free_run = free_run_deviance(fit) if self.runs_free else math.nan
         self.refused: list[Trial] = []
 
@@ -178,6 +178,10 @@ class Round:
         # Noise that fits far better was passed over for a reason, and is no rival.
         most = 2 * chosen.merit - least
         rivals = [t for t in rivals if t.merit <= most or t.candidate.term.form not in VARIANCES]
+        if chosen.candidate.term.kind == "offset":  # A step in the first rows is the same story.
+            rivals = [
+                t for t in rivals if t.candidate.term.form != "step" or t.candidate.term.shape > self._early
+            ]
         # Saturations can bend to imitate most terms, so the best stands for all.
         ranked = sorted(rivals, key=lambda trial: -trial.gain)
         bent = [trial for trial in ranked if trial.candidate.term.kind == "saturation"]

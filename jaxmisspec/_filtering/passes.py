@@ -12,12 +12,14 @@ from .._base.status import Status
 from .._data.problem import Problem
 from .._kalman.step import Step
 from .._model.system import System
-from .._xla import fusion, switch
+from .._xla import switch
 from .._xla.compiling import is_under_transform
 from . import batched, recursion, steady
 
 # A running sum rounds worse than a sum by halves.
 _MOST_SINGLE_PRECISION_TERMS = 1024
+# Measured on a CPU: with no derivative and no batch, one kernel beats the libraries up to this many states.
+_MOST_FUSED_WITH_NO_SLOPES = 16
 
 
 def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:
@@ -55,7 +57,6 @@ def scan_with_slopes(
         and steady.has_fixed_gains(system, problem)
     ):
         return recursion.scan(system, problem, keep)
-    fusion.decline()
     loop = recursion.loop_of(system, problem, keep)
     _, (kept, is_sound) = steady.scan(system, problem, keep, loop.first)
     return kept, loop.status(is_sound)
@@ -73,6 +74,7 @@ def scan_to_end(
         return recursion.scan_to_end(system, problem, keep, first)
     has_fixed_gains = steady.has_fixed_gains(system, problem)
     if not has_fixed_gains and not may_be_batched:
+        system.is_fused |= system.states <= _MOST_FUSED_WITH_NO_SLOPES and problem.method.is_kalman_filter
         return recursion.scan_to_end(system, problem, keep, first)
     loop = recursion.loop_of(system, problem, keep, first)
     settling = functools.partial(steady.scan, system, problem, keep, loop.first)

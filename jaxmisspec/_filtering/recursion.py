@@ -50,7 +50,7 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
         return where_real(row.is_real, result.posterior, belief), (keep(result), result.is_sound)
 
     if first is not None:
-        if system.states > linalg.MOST_FUSED_STATES:
+        if not system.is_fused:
             fusion.decline()
         is_first = None if first.unknown is None else jnp.zeros(len(problem.y), bool)
         return Loop(

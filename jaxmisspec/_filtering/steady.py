@@ -109,7 +109,8 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree)
     old, predicted = memory.step, system.transition(mean, u)
     innovation = system.residual(jnp.where(old.observed, y, 0), system.observation(predicted, u))
     innovation = jnp.where(old.observed, innovation, 0)
-    change = linalg.matvec(memory.gain, innovation)
+    # Library products: all the derivatives then make a single product of matrices.
+    change = memory.gain @ innovation
     mean = system.constrain(predicted + change)
     return old._replace(
         prior=old.prior._replace(mean=predicted),
@@ -117,7 +118,7 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree)
         change=change,
         innovation=innovation,
         interpolation=interpolation(innovation, old.slope, change, old.noise, old.observed),
-        surprise=old.surprise._replace(error=linalg.matvec(memory.whitener, innovation)),
+        surprise=old.surprise._replace(error=memory.whitener @ innovation),
         is_sound=jnp.isfinite(mean).all(),
     )
 

@@ -53,7 +53,7 @@ class Filter(eqx.Module):
 
     def start(self, system: Dynamics) -> tuple[Belief, Status]:
         """The belief about x_0. Pass `is_first=True` to the step that follows."""
-        if system.states > linalg.MOST_FUSED_STATES:
+        if not system.is_fused:
             fusion.decline()
         cov, status = system.initial_cov()
         doubts = doubt.blank(system.states, system.channels, cov.dtype) if self.outliers else None

@@ -25,6 +25,7 @@ class Dynamics(Protocol):
     is_diffuse: Bool[np.ndarray, " states"]
     has_constraint: bool
     has_residual: bool
+    is_fused: bool  # Whether its loop is meant to be one kernel, and so calls no library
 
     def initial_cov(self) -> tuple[Float[Array, "states states"], Status]: ...
     def transition(self, x: State, u: PyTree) -> State: ...

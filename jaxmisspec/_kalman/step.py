@@ -160,7 +160,7 @@ def condition(
     elif isinstance(predicted, Factored):
         change, surprise = factored.update(predicted, *without_missing(innovation, slope, noise, observed))
     else:
-        change, surprise = update(predicted, innovation, slope, noise, observed)
+        change, surprise = update(predicted, innovation, slope, noise, observed, system.is_fused)
     mean, variances = system.constrain(predicted.mean + change.mean), linalg.diagonal(noise)
     residual = interpolation(innovation, slope, change.mean, noise, observed)
     are_sound = (surprise.variance > 0) & (surprise.variance < jnp.inf) & ~(observed & (variances < 0))

@@ -38,13 +38,14 @@ def update(
     slope: Float[Array, "channels states"],
     noise: Covariance,
     observed: Bool[Array, " channels"],
+    is_fused: bool = False,
 ) -> tuple[Belief, Surprise]:
     """The posterior, whose mean is the *change* in the mean. A missing channel has error 0, variance 1."""
     channels, states = slope.shape
     innovation, slope, noise = without_missing(innovation, slope, noise, observed)
     if noise.ndim == 1:
         # A joint update is cubic in the channels, and this one is linear.
-        is_large = states > MOST_FUSED_STATES and 1 < channels <= 2 * states
+        is_large = not is_fused and states > MOST_FUSED_STATES and 1 < channels <= 2 * states
     else:
         is_large = states > MOST_FUSED_STATES or channels > _MOST_FUSED_DENSE_CHANNELS
     if is_large and prior.unknown is None:
@@ -85,7 +86,7 @@ def joseph(
 ) -> Float[Array, "n n"]:
     """One channel's update in Joseph's form, which holds for any gain and survives a wide prior."""
     if len(h) > MOST_FUSED_STATES:
-        return _joseph_by_rank_one(cov, gain, h, r)
+        return linalg.symmetrize(_joseph_by_rank_one(cov, gain, h, r))
     kept = np.eye(len(h), dtype=h.dtype) - outer(gain, h)
     return linalg.symmetrize(linalg.congruence(kept, cov) + r * outer(gain, gain))
 
@@ -93,7 +94,7 @@ def joseph(
 def _joseph_by_rank_one(cov: Array, gain: Array, h: Array, r: Array) -> Array:
     """Quadratic in the states. It never forms I - gain hᵀ, which is huge if regressors are collinear."""
     cov = cov - outer(gain, matvec(cov, h))
-    return linalg.symmetrize(cov - outer(matvec(cov, h) - r * gain, gain))
+    return cov - outer(matvec(cov, h) - r * gain, gain)
 
 
 def update_by_channel(
@@ -104,6 +105,7 @@ def update_by_channel(
     skip_known: bool = False,
 ) -> tuple[Belief, Surprise]:
     """One scalar update after another. `skip_known` passes over channels that have no variance left."""
+    is_wide = len(prior.mean) > MOST_FUSED_STATES  # A transpose for each channel would then cost the most.
 
     def absorb(belief: Belief, channel: tuple[Array, Array, Array]) -> tuple[Belief, Surprise]:
         (shift, cov, unknown, _), (v, h, r) = belief, channel
@@ -121,13 +123,16 @@ def update_by_channel(
         if len(h) == 1 and unknown is None and not skip_known:
             cov = cov * (r / variance)
         elif len(h) > 1 and unknown is not None:
+            cov = linalg.symmetrize(_joseph_by_rank_one(cov, gain, h, r))
+        elif is_wide:
             cov = _joseph_by_rank_one(cov, gain, h, r)
         else:
             cov = joseph(cov, gain, h, r)
         return Belief(shift + gain * error, cov, unknown), Surprise(error, variance, is_diffuse)
 
     start = prior._replace(mean=jnp.zeros_like(prior.mean), doubt=None)
-    return linalg.short_scan(absorb, start, independent_channels(innovation, slope, noise))
+    last, surprise = linalg.short_scan(absorb, start, independent_channels(innovation, slope, noise))
+    return last._replace(cov=linalg.symmetrize(last.cov)) if is_wide else last, surprise
 
 
 def _update_jointly(

@@ -26,6 +26,7 @@ class System:
             self.p = self._call("prepare")
         self.initial_mean = self._vector("initial_mean", self._call("initial_mean"))
         self.states = len(self.initial_mean)
+        self.is_fused = self.states <= linalg.MOST_FUSED_STATES
         self.channels = jax.eval_shape(self.observation, self.initial_mean, self.first_input).shape[0]
         checks.room_for_states(self.states, self.channels, dtype)
         self._start = self._call("initial_cov")

@@ -3,6 +3,8 @@
 A case draws its sizes once, so it compiles once, and then draws many values.
 """
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +25,14 @@ PATHS = {
     "shared covariances": ((1, 10), (1, 3), (2, 40), 20, True),
     "joint update": ((9, 12), (2, 6), None, 20, False),
     "fused products": ((2, 8), (1, 4), None, 20, False),
+    "wide kernel": ((9, 16), (2, 6), None, 130, False),
 }
 SPIED = {
     "settled gain": (steady, "_reuse"),
     "scalar split": (scalars, "scan"),
     "joint update": (update, "_update_jointly"),
     "fused products": (tracing, "_fused_product"),
+    "wide kernel": (update, "_joseph_by_rank_one"),
 }
 
 
@@ -99,13 +103,13 @@ def _watch(path, monkeypatch):
     return runs
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("path", PATHS)
 def test_a_fast_path_is_taken_and_equals_the_naive_filter(path, dtype, monkeypatch):
     rng = np.random.default_rng([list(PATHS).index(path), np.dtype(dtype).itemsize])
     *ranges, rows, is_linear = PATHS[path]
     states, channels, width = (span and rng.integers(*span, endpoint=True) for span in ranges)
-    is_correlated, runs = rng.random() < 0.5, _watch(path, monkeypatch)
+    is_correlated, runs = rng.random() < 0.5 and path != "wide kernel", _watch(path, monkeypatch)
     model = jm.StateSpaceModel(*_functions(jnp, is_linear), lambda p: p["mean"], lambda p: p["cov"])
     each = jax.jit(jax.vmap(lambda p, y, inputs: jm.filter(model, p, y, inputs), (None, 0, None)))
     tolerance = 1e-7 if dtype == np.float64 else 2e-4
@@ -128,3 +132,44 @@ def test_a_fast_path_is_taken_and_equals_the_naive_filter(path, dtype, monkeypat
         functions = (jax.tree_util.Partial(f, dense) for f in _functions(np, is_linear))
         for name, expected in naive_filter(*functions, p["mean"], p["cov"], y[index], inputs).items():
             assert_allclose(getattr(ours, name), expected, rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+def _naive_log_likelihood(p, y, is_linear):
+    dense = {**p, "R": np.diag(p["R"])}
+    functions = (jax.tree_util.Partial(f, dense) for f in _functions(np, is_linear))
+    return naive_filter(*functions, p["mean"], p["cov"], y, np.zeros(len(y)))["log_likelihood"]
+
+
+def _model_without_inputs(is_linear):
+    functions = (lambda p, x, u, f=f: f(p, x, 0.0) for f in _functions(jnp, is_linear))
+    return jm.StateSpaceModel(*functions, lambda p: p["mean"], lambda p: p["cov"])
+
+
+@pytest.mark.parametrize("is_linear", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_batch_summed_in_the_loop_equals_the_naive_filter(is_linear):
+    rng, model = np.random.default_rng(7), _model_without_inputs(is_linear)
+    each = jax.jit(jax.vmap(lambda p, y: jm.loss(model, p, y, objective="likelihood"), (None, 0)))
+    for draw in range(DRAWS):
+        p, y = _draw_params(rng, 2, 2, False), _draw_series(rng, (64, 20, 2), draw % 2 > 0)
+        y[1, rng.integers(20), 0] = np.inf
+        losses = np.asarray(each(p, y))
+        assert np.flatnonzero(~np.isfinite(losses)).tolist() == [1] and losses[1] == np.inf
+        assert_allclose(-losses[draw + 2], _naive_log_likelihood(p, y[draw + 2], is_linear), rtol=1e-7)
+
+
+def test_a_repeated_loss_skips_the_reading_and_still_names_bad_arguments(monkeypatch):
+    rng, model, reads = np.random.default_rng(8), _model_without_inputs(False), []
+    module = importlib.import_module("jaxmisspec._residuals.loss")
+    monkeypatch.setattr(module, "read_series", lambda *a, f=module.read_series: reads.append(a) or f(*a))
+    for draw in range(DRAWS):
+        p, (y,) = _draw_params(rng, 2, 2, False), _draw_series(rng, (1, 21, 2), draw % 2 > 0)
+        value = jm.loss(model, p, y, objective="likelihood")
+        assert_allclose(-value, _naive_log_likelihood(p, y, False), rtol=1e-7)
+    assert len(reads) == 1
+    with pytest.raises(ValueError, match="infinite at row 3"):
+        jm.loss(model, p, np.where(np.arange(21)[:, None] == 3, np.inf, y), objective="likelihood")
+    with pytest.raises(ValueError, match="is not finite"):
+        jm.loss(model, p | {"mean": np.array([0, np.nan])}, y, objective="likelihood")
+    monkeypatch.setenv("JAXMISSPEC_PLAIN", "1")
+    assert_allclose(jm.loss(model, p, y, objective="likelihood"), value, rtol=1e-12)
+    assert len(reads) == 4
