@@ -161,6 +161,7 @@ def test_no_converged_fit_is_a_failure(call):
     assert errors.startswith("jaxmisspec: warning: 3 of 3 fits failed")
 
 
+@pytest.mark.slow
 def test_a_users_model_with_inputs_arrays_and_odd_names(call, monkeypatch):
     joined = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda: joined.append(True))

@@ -27,6 +27,7 @@ def _restore_settings():
             jax.config.update(name, value)
 
 
+@pytest.mark.slow_except("README.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")

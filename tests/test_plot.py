@@ -67,6 +67,7 @@ for name in plot.__all__:
     assert output.count("jaxmisspec[plot]") == len(plot.__all__)
 
 
+@pytest.mark.slow
 def test_autocorrelations_of_nine_channels_before_and_after(detections):
     figure = plot.autocorrelations(*detections)
     assert "before (p" in texts(figure)

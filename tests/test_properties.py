@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -18,6 +19,7 @@ seeds = st.integers(0, 10_000)
 units = st.lists(st.integers(-9, 9), min_size=3, max_size=3).map(lambda powers: 10.0 ** np.array(powers))
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds, units, units)
 def test_units_change_nothing(seed, of_states, of_channels):
@@ -54,6 +56,7 @@ def test_channel_order_changes_neither_states_nor_likelihood(seed, order):
     assert_allclose(other.log_likelihood, plain.log_likelihood, rtol=1e-12)
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds, st.integers(0, 460))
 def test_padding_with_missing_rows_changes_nothing(seed, before):
@@ -81,6 +84,7 @@ def _everything(model, params, y):
 _batched = jax.jit(jax.vmap(_everything, in_axes=(None, None, 0)))
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds, st.booleans())
 def test_jit_and_vmap_change_nothing(seed, has_gap):

@@ -85,6 +85,7 @@ def test_nile_matches_durbin_and_koopman():
     )
 
 
+@pytest.mark.slow
 def test_vix_matches_statsmodels_by_likelihood():
     y = vix.log_vix()
     fit = jm.correct(vix.MODEL, vix.GUESS, y, objective="likelihood")
@@ -93,6 +94,7 @@ def test_vix_matches_statsmodels_by_likelihood():
         assert abs(fit.params[name] - value) < 0.01 * fit.stderr[name]
 
 
+@pytest.mark.slow
 def test_variance_whose_best_value_is_zero_converges_to_its_bound():
     # Smoothing leaves less than no noise to explain.
     y = np.convolve(vix.log_vix(), [0.7, 0.3])[1:-1]

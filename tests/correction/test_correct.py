@@ -48,6 +48,7 @@ def test_other_units_give_the_same_fit_rescaled(y, unit):
         assert_allclose([ours["gamma"], ours["alpha"] / unit], [theirs["gamma"], theirs["alpha"]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_unused_and_confounded_parameters_are_unidentified_until_a_prior_fixes_one(y):
     params, free = {**GUESS, "q": 0.1, "r": 0.2, "spare": 1.0}, ["gamma", "alpha", "q", "spare"]
     fit, plain = jm.correct(OPEN, params, y, free=free), jm.correct(AR1, GUESS, y)
@@ -59,6 +60,7 @@ def test_unused_and_confounded_parameters_are_unidentified_until_a_prior_fixes_o
     assert jm.correct(OPEN, params, y, free=free, prior_sd={"q": 0.01}).unidentified == ["spare"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["whiteness", "likelihood"])
 def test_prior_adds_its_term_to_the_objective(y, objective):
     sd = 0.02
@@ -73,6 +75,7 @@ def test_prior_adds_its_term_to_the_objective(y, objective):
     assert (fit.params["alpha"], fit.stderr["alpha"]) == (2.8, 0)
 
 
+@pytest.mark.slow
 def test_intercept_and_slope_that_trade_off_are_still_identified():
     model = dataclasses.replace(
         AR1, transition=lambda p, x, u: p["c"] + p["gamma"] * x, initial_cov="diffuse"
@@ -82,6 +85,7 @@ def test_intercept_and_slope_that_trade_off_are_still_identified():
     assert fit.status.ok and abs(fit.params["gamma"] - 0.9) < 4 * fit.stderr["gamma"] < 0.03
 
 
+@pytest.mark.slow
 def test_noiseless_observations_give_the_least_squares_fit():
     model = ar2_model(0.0)
     y = np.array(jm.simulate(model, {"a1": 0.5, "a2": 0.3}, 500, key=jax.random.key(0)).observations[:, 0])
@@ -106,6 +110,7 @@ def test_summary_points_to_a_wrong_noise_level():
     assert all("gamma was" not in str(fit) for fit in fits if "observation_cov" in str(fit))
 
 
+@pytest.mark.slow
 def test_float32_fit_is_close_to_the_float64_one(y):
     single, double = jm.correct(AR1, GUESS, y.astype(np.float32)), jm.correct(AR1, GUESS, y)
     assert single.status.ok and single.params["gamma"].dtype == np.float32

@@ -20,6 +20,7 @@ Q, R = np.array([[1, 0.95], [0.95, 1]]), np.array([[1, -0.8], [-0.8, 1]])
 START = {"Q": np.eye(2), "R": np.eye(2)}
 
 
+@pytest.mark.slow
 def test_two_full_covariances_converge_with_errors_for_every_entry():
     rng = np.random.default_rng(0)
     shocks, noise = (rng.multivariate_normal([0, 0], cov, 1000) for cov in (Q, R))

@@ -33,6 +33,7 @@ def test_shifting_a_record_shifts_its_own_offset_alone():
     assert_allclose(jax.jacfwd(offsets)(0.0), np.eye(40)[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_influence_finds_the_reading_that_moves_an_estimate():
     y = ar1_series()
     y[200] += 12

@@ -11,6 +11,7 @@ from tests.systems import words
 GUESS = {**LAG_TRUTH, "keep": 0.7, "gain": 2.0, "q": 0.5}
 
 
+@pytest.mark.slow
 def test_fit_is_least_squares_on_the_free_run_and_its_start():
     y, u = lag_series(0)
 
@@ -29,6 +30,7 @@ def test_fit_is_least_squares_on_the_free_run_and_its_start():
     assert fit.log_likelihood == pytest.approx(-float(jm.loss(LAG, fit.params, y, u, objective="likelihood")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_gap", [np.arange(600) < 0, np.arange(600) >= 300, np.arange(600) % 3 > 0])
 def test_intervals_allow_for_coloured_errors(is_gap):
     fits = [
@@ -40,6 +42,7 @@ def test_intervals_allow_for_coloured_errors(is_gap):
         assert covered == pytest.approx(0.95, abs=3.5 * sampling_error(0.05, 300))
 
 
+@pytest.mark.slow
 def test_one_row_is_fitted_by_likelihood_and_said_to_be_untested():
     x = np.linspace(0, 1, 12)
     line = jm.StateSpaceModel(lambda p, s, u: s, lambda p, s, u: p["a"] + p["b"] * x + s, 0.0, 0.04, 0.0, 0.0)

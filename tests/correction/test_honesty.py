@@ -117,6 +117,7 @@ def test_predator_and_prey_reach_a_fit_that_the_likelihood_accepts():
         assert losses[0] < losses[1] + 1
 
 
+@pytest.mark.slow
 def test_fit_that_the_likelihood_contradicts_is_made_again(monkeypatch):
     def misled(self, run):
         local, residuals, slopes = honest(self, run), run.residuals, run.slopes
@@ -134,6 +135,7 @@ def test_fit_that_the_likelihood_contradicts_is_made_again(monkeypatch):
     assert all(fit.params[name] == pytest.approx(float(expected.params[name]), rel=1e-4) for name in GUESS)
 
 
+@pytest.mark.slow
 def test_advice_fits_the_call_and_an_unidentified_value_is_shown():
     assert "whiteness" not in jm.StatusCode.NO_MINIMUM.message
     fit = jm.correct(AR1, {**GUESS, "spare": 1.25}, ar1_series())

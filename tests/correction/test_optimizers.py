@@ -40,6 +40,7 @@ def minimum(y):
 OPTIMIZERS = {"default": None, "sgd": optax.sgd(0.9), "adam": optax.adam(0.3), "lbfgs": optax.lbfgs()}
 
 
+@pytest.mark.slow_except("adam")
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_optimizer_backs_off_from_nan_and_never_calls_a_stall_converged(name, y, minimum):
     start = {"gamma": 0.9, "alpha": 2.0}
@@ -64,6 +65,7 @@ def test_step_limit_is_reported(y):
     assert (fit.status.code, fit.steps) == (jm.StatusCode.STEP_LIMIT, 1)
 
 
+@pytest.mark.slow
 def test_papers_recipe_reaches_the_minimum_of_its_objective_which_is_far_from_the_truth(y):
     options = {"objective": "paper", "lags": 2}
     descent = jm.correct(AR1, GUESS, y, optimizer=optax.sgd(0.1), **options)
@@ -78,6 +80,7 @@ def test_papers_recipe_reaches_the_minimum_of_its_objective_which_is_far_from_th
     assert float(jm.loss(AR1, descent.params, y, **options)) == pytest.approx(simplex.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(0.1)])
 def test_papers_objective_runs_to_the_bound_and_the_status_says_so(y, optimizer):
     model = dataclasses.replace(AR1, bounds={"gamma": (-0.95, 0.95), "alpha": (0, None)})
@@ -85,6 +88,7 @@ def test_papers_objective_runs_to_the_bound_and_the_status_says_so(y, optimizer)
     assert fit.params["gamma"] > 0.9499 and fit.at_bound == ["gamma"] and "bound" in fit.status.message
 
 
+@pytest.mark.slow
 def test_squared_objective_has_no_minimum_in_the_gain(y):
     with pytest.warns(jm.NumericalWarning, match="No minimum"):
         fit = jm.correct(AR1, GUESS, y, objective="squared")
@@ -107,6 +111,7 @@ def test_standard_errors_of_the_papers_objectives_match_their_scatter(objective)
     assert 0.85 * scatter < stderr < (np.hypot(scatter, 0.01) if prior else 1.2 * scatter)
 
 
+@pytest.mark.slow
 def test_one_bad_series_does_not_spoil_a_batch():
     batch = rates.series(AR1, TRUTH, 64)
     fit = jax.jit(jax.vmap(lambda rows: jm.correct(AR1, GUESS, rows)))

@@ -68,6 +68,7 @@ def test_pooled_fits_are_calibrated(objective):
         assert np.mean(covered) == pytest.approx(0.95, abs=slack)
 
 
+@pytest.mark.slow
 def test_record_that_does_not_fit_the_others_is_named():
     ys = {f"trial {i}": y for i, y in enumerate(ar1_records(1, SIZES))}
     odd = f"trial {np.argmax(SIZES)}"
@@ -78,6 +79,7 @@ def test_record_that_does_not_fit_the_others_is_named():
     assert "row 2 of record 'trial 3'" in words(jm.detect(AR1, TRUTH, jm.Records(ys)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [pytest.param(3, marks=pytest.mark.slow), 40])
 def test_own_parameters_reach_the_minimum_with_the_errors_of_least_squares(count):
     offsets = np.linspace(-5, 5, count)

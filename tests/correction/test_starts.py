@@ -7,6 +7,7 @@ from tests.shared.experiments import SINE, TIMES, sine
 from tests.systems import words
 
 
+@pytest.mark.slow
 def test_many_starts_find_a_frequency_and_report_the_other_minima():
     for seed in range(5):
         fit = jm.correct(SINE, {"rate": 0.3}, sine(seed), TIMES, starts=64, key=jax.random.key(seed))

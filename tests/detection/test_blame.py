@@ -53,6 +53,7 @@ def test_outliers_are_named_without_their_echoes_and_a_wrong_value_shows_behind_
     assert "suspect is level_var" in words(jm.detect(LEVEL, {**LEVEL_TRUTH, "level_var": 0.005}, y))
 
 
+@pytest.mark.slow
 def test_outliers_are_named_under_a_transform_too():
     batch = np.stack([level_series(1), level_series(2)])
     batch[1, 77] += 60

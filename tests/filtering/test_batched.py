@@ -33,6 +33,7 @@ def _series(rows, channels, missing):
     return np.where(rng.random(y.shape) < missing, np.nan, y)
 
 
+@pytest.mark.slow_except("split")
 @pytest.mark.parametrize(
     ("model", "is_split"),
     [
@@ -59,6 +60,7 @@ def test_a_wide_batch_gives_each_series_its_own_result(model, is_split, monkeypa
     assert is_split in (None, bool(calls))
 
 
+@pytest.mark.slow
 def test_a_batch_of_parameters_and_its_gradient():
     case = problems.pendulum()
     model, y, gravities = case.model(), case.data(30), np.linspace(5, 12, WIDE)
@@ -71,6 +73,7 @@ def test_a_batch_of_parameters_and_its_gradient():
     assert_allclose(slopes[0], (loss(5.00001) - loss(4.99999)) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_through_two_levels_of_vmap():
     model, y = jm.models.ar1(), _series(WIDE, 1, 0)
 
@@ -82,6 +85,7 @@ def test_gradient_through_two_levels_of_vmap():
     assert_allclose(slopes[1], (loss(0.60001, y[7]) - loss(0.59999, y[7])) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_batch_of_a_model_that_branches():
     model = _model(lambda p, x, u: jax.lax.cond(x[0] > 0, lambda: p["A"] @ x, lambda: -x / 2))
     params, y = problems.linear(2, 2).params, _series(10, 2, 0)[:3]
@@ -93,6 +97,7 @@ def test_gradient_of_a_batch_of_a_model_that_branches():
     assert_allclose(slope, (loss(1.00001, y[1]) - loss(0.99999, y[1])) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_a_large_linear_model():
     case = problems.linear(10, 4)
     model = case.model()

@@ -27,6 +27,7 @@ def test_smoothing_a_heading_across_the_seam():
     assert jm.smooth(model, {}, [3.1, -3.1]).means[0, 0] == pytest.approx(3.120796, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transition", "start", "iterations"),
     [(lambda p, x, u: TURN @ x, "diffuse", 1), (lambda p, x, u: wrap_first(TURN @ x), 1.0, 2)],
@@ -48,6 +49,7 @@ def test_a_wrapped_heading_equals_the_unwrapped_one(transition, start, iteration
     assert_allclose(ours.covs, expected.covs, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint",
     [lambda x: jnp.array([wrap(x[0]), jnp.maximum(x[1], 0)]), lambda x: x / jnp.linalg.norm(x)],

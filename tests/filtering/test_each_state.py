@@ -30,6 +30,7 @@ Y = 5 + np.random.default_rng(0).normal(size=30).cumsum()
 Y[[0, 9]] = np.nan
 
 
+@pytest.mark.slow
 def test_a_start_for_each_state_equals_statsmodels():
     twin, start = MLEModel(Y, k_states=3), Initialization(3)
     twin["design"], twin["transition"], twin["selection"] = np.ones((1, 3)), SLOPE, np.eye(3)

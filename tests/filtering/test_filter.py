@@ -10,6 +10,7 @@ from tests.shared.linear import gradient_gap, linear_case, statsmodels_gaps
 from tests.shared.values import GUESS
 
 
+@pytest.mark.slow_except("3-2-known-True", "1-9-known-False")
 @pytest.mark.parametrize(
     ("states", "channels", "start", "correlated"),
     [
@@ -54,6 +55,7 @@ def test_tiny_variances_get_no_jitter():
     assert_allclose(result.means, [[5e-7]], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_missing_channel_of_a_correlated_pair():
     def run(scale):
         noise = scale * jnp.array([[1, 0.5], [0.5, 1]])
@@ -64,6 +66,7 @@ def test_missing_channel_of_a_correlated_pair():
     assert jax.grad(lambda scale: run(scale).log_likelihood)(1.0) == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_wide_prior_with_precise_data_stays_semidefinite():
     model = jm.StateSpaceModel(
         lambda p, x, u: jnp.array([x[0] + p["dt"] * x[1], x[1]]), first_state, 1e-10, 1e-8, [0.0, 0.0], 1e8
@@ -84,6 +87,7 @@ def test_large_model_survives_a_wide_prior():
     assert_allclose(variances, 1e-6 / np.arange(1, 4)[:, None] * np.ones(10), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_singular_noise_simulates_and_has_right_gradients():
     model, params = ar2_model(1.0), {"a1": 0.5, "a2": 0.3}
     run = jm.simulate(model, params, 300, key=jax.random.key(0))

@@ -37,6 +37,7 @@ def test_padding_wastes_under_a_quarter():
     assert all(rows <= padded_length(rows) < 1.25 * rows for rows in range(1, 40_000))
 
 
+@pytest.mark.slow_except("filter")
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_padding_changes_nothing_and_other_lengths_compile_nothing(call, monkeypatch, caplog):
     model = dataclasses.replace(OSCILLATOR, initial_cov="diffuse" if call is jm.smooth else 1.0)

@@ -54,6 +54,7 @@ def test_diffuse_start_does_not_depend_on_the_units_of_the_states(flows, units):
     assert_allclose(smoothed, jm.smooth(TREND, PLAIN, flows).means, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_diffuse_start_has_right_gradients(flows):
     assert gradient_gap(lambda p: jm.loss(TREND, p, flows, objective="likelihood"), PLAIN) < 1e-6
 
@@ -77,6 +78,7 @@ def test_stationary_start_solves_lyapunov_in_any_units_and_refuses_a_unit_root()
     assert result.status.code == jm.StatusCode.NOT_STATIONARY
 
 
+@pytest.mark.slow
 def test_smoother_has_right_gradients_through_a_diffuse_start(flows):
     def last_but_one(noise):
         return jm.smooth(TREND, {**PLAIN, "noise": noise}, flows).means[1, 0]
@@ -108,6 +110,7 @@ def test_diffuse_regression_on_a_large_regressor_is_least_squares(level, step):
     assert filtered.innovation_covs[2, 0, 0] == pytest.approx(6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_regressor_too_large_for_the_type_is_flagged():
     u, y = np.float32(3e5 + np.arange(20)), np.ones(20, np.float32)
     for function in (jm.filter, jm.smooth):

@@ -25,6 +25,7 @@ def case():
     return model, params, y
 
 
+@pytest.mark.slow
 def test_settled_covariance_is_reused_and_still_matches_statsmodels():
     model, params, y = case()
     covs = np.asarray(jm.filter(model, params, y).covs)
@@ -40,6 +41,7 @@ def test_noise_that_changes_with_the_input_is_followed():
     assert jnp.trace(covs[400]) > 1.2 * jnp.trace(covs[399])
 
 
+@pytest.mark.slow
 def test_derivative_moves_on_while_the_covariance_is_still():
     model = jm.StateSpaceModel(
         lambda p, x, u: x, lambda p, x, u: x[:2], lambda p, x, u: p, 1.0, np.zeros(9), 0.0
@@ -50,6 +52,7 @@ def test_derivative_moves_on_while_the_covariance_is_still():
     assert_allclose(slope, np.arange(1, ROWS + 1))
 
 
+@pytest.mark.slow
 def test_failure_in_a_settled_block_names_its_row():
     model, params, y = linear_case(10, 4, rows=ROWS, missing=0)
     model = dataclasses.replace(model, transition=lambda p, x, u: p["A"] @ x + jnp.log(u))
@@ -57,6 +60,7 @@ def test_failure_in_a_settled_block_names_its_row():
         jm.filter(model, params, y, np.where(np.arange(ROWS) == 333, -1.0, 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixing", [0.0, 0.3])
 def test_slow_convergence_is_neither_taken_as_settled_nor_spoilt_by_rounding(mixing):
     design, rows, noise = np.eye(9) + mixing * np.tri(9, k=-1), 100_000, 2e5
@@ -67,6 +71,7 @@ def test_slow_convergence_is_neither_taken_as_settled_nor_spoilt_by_rounding(mix
     assert_allclose(result.covs[-1], np.linalg.inv(np.eye(9) + design.T @ design * rows / noise), atol=5e-4)
 
 
+@pytest.mark.slow
 def test_a_variance_that_creeps_up_unseen_is_followed():
     noise = np.array([1.0] * 8 + [2.0**-23])
     model = jm.StateSpaceModel(identity, lambda p, x, u: x[:8], noise, 1.0, np.zeros(9), 1.0)

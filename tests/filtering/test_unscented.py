@@ -36,6 +36,7 @@ def _transform(function, mean, cov, noise, alpha, beta, kappa):
     return centre, (values - centre).T @ spread + noise * np.eye(len(centre)), steps.T @ spread
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "settings"),
     [(jm.UKF(), (1, 0, 1)), pytest.param(jm.UKF(0, 0.5, 2, 0), (0.5, 2, 0), marks=pytest.mark.slow)],

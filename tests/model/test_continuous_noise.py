@@ -72,6 +72,7 @@ def swing(p, x, u):
     return jnp.array([x[1], -9.8 * jnp.sin(x[0]) - 0.5 * x[1]])
 
 
+@pytest.mark.slow
 def test_a_nonlinear_path_converges_to_the_lyapunov_equation_at_second_order():
     def rates(t, z):
         slope, cov = np.array([[0, 1], [-9.8 * np.cos(z[0]), -0.5]]), z[2:].reshape(2, 2)

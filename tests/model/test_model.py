@@ -100,6 +100,7 @@ class Dynamics(eqx.Module):
     activation: object
 
 
+@pytest.mark.slow
 def test_parameters_may_be_modules_with_named_and_frozen_entries():
     model = jm.StateSpaceModel(
         transition=lambda p, x, u: p["net"].activation(p["net"].weights[0, 0] * x),
@@ -134,6 +135,7 @@ def test_discretize_converges_to_the_matrix_exponential_at_fourth_order():
         jm.discretize(_spring, np.ones(3))
 
 
+@pytest.mark.slow
 def test_per_row_steps_agree_with_a_diffrax_solver():
     def solved(p, x, dt):
         term = diffrax.ODETerm(lambda t, state, args: _spring(p, state, dt))

@@ -248,6 +248,7 @@ def test_inputs_and_array_parameters(rng):
         assert pd.Series(monitor(model, true, worn, inputs, **options).suspects).mode().item() == "b[1]"
 
 
+@pytest.mark.slow
 def test_heston():
     model = jm.models.heston()
     drawn = jm.simulate(model, HESTON_TRUTH | {"rho": -0.51}, 200, key=jax.random.key(0))

@@ -8,6 +8,7 @@ from tests.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap
 from tests.shared.values import GUESS
 
 
+@pytest.mark.slow_except("whiteness-interpolation")
 @pytest.mark.parametrize(("objective", "residual"), OBJECTIVES)
 def test_gradient_matches_finite_differences_with_gaps(objective, residual):
     assert objective_gradient_gap(objective, residual) < 1e-6
@@ -25,6 +26,7 @@ def test_paper_and_squared_are_the_printed_sums(residual):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [2, 20])
 def test_whiteness_is_the_sum_of_its_moments_and_lags_follow_each_channels_readings(channels):
     model, params, y = linear_case(2, channels, correlated=False)
@@ -45,6 +47,7 @@ def test_whiteness_is_the_sum_of_its_moments_and_lags_follow_each_channels_readi
     assert jm.loss(model, params, y, lags=3, burn_in=4) == pytest.approx(total / rows)
 
 
+@pytest.mark.slow
 def test_likelihood_is_the_filters_and_has_a_right_hessian():
     model, y = jm.models.ar1(), ar1_series()
 

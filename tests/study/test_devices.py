@@ -88,6 +88,7 @@ def _chunk(design, y):
     return run_chunk(design, np.zeros((1, 32), np.uint32), starts, y[:1].astype(np.int32), 32, None)
 
 
+@pytest.mark.slow_except("chunk")
 @pytest.mark.parametrize("name", ["filter", "correct", "chunk"])
 def test_lowers_for_cuda_with_no_host_call_and_full_precision(name):
     def function(y):

@@ -29,6 +29,7 @@ def test_a_true_start_is_rejected_at_the_level(run):
     assert near(run(1000, start={"gamma": 0.9, "alpha": 3}).detection_rate, 0.05, 1000)
 
 
+@pytest.mark.slow
 def test_a_replication_is_simulate_detect_and_correct(run):
     model = jm.StateSpaceModel(lambda p, x, u: p["a"] * x + p["b"] * u, lambda p, x, u: x, 1, 1, 0, 1)
     truth, start, inputs = {"a": 0.5, "b": 1.0}, {"a": 0.4, "b": 0.8}, np.cos(np.arange(80.0))
@@ -104,6 +105,7 @@ def test_progress_shows_on_a_terminal_or_when_asked(run, capsys):
     assert "/40" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_float32_with_gaps_is_usable_or_says_that_it_is_not(run, study):
     half = np.arange(500) >= 250
     with jax.enable_x64(False):

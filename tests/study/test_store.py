@@ -43,6 +43,7 @@ def assert_head_of(study, head):
         np.testing.assert_array_equal(part, whole[: head.replications])
 
 
+@pytest.mark.slow
 def test_reopens_shortens_and_extends(run, study, saved, computed):
     for count in (40, 7, 55):
         assert_head_of(study, run(count, directory=saved))

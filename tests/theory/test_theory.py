@@ -68,6 +68,7 @@ def test_true_parameters_leave_white_residuals_and_an_honest_filter():
     np.testing.assert_allclose(result.error_covs, result.filter_covs, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_first_order_remainder_falls_fourfold_when_the_error_is_halved():
     before, after = remainders(0.05), remainders(0.025)
     for name in before:

@@ -23,6 +23,7 @@ def compilations(action):
     return sum(event.endswith("backend_compile_duration") for event in _EVENTS[before:])
 
 
+@pytest.mark.slow
 def test_new_values_of_the_same_shapes_compile_nothing():
     def everything(params, y, seed):
         model = jm.models.ar1(observation_var=0.2 + seed / 10)

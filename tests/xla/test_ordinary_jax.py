@@ -58,6 +58,7 @@ def test_calls_and_gradients_inside_shard_map_equal_the_plain_ones():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [

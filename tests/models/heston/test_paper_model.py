@@ -20,6 +20,7 @@ def calls_at(params, variances):
     return jax.vmap(model.observation, (None, 0, None))(model.prepare(params), variances, 100.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("params", "tolerance"), [(HESTON_TRUTH, 1e-5), (NO_FELLER, 1e-4), (HESTON_TRUTH | {"rho": -0.999}, 1e-3)]
 )

@@ -34,6 +34,7 @@ def panel():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::jaxmisspec.DataWarning")
 def test_true_parameters_leave_standard_normal_residuals(panel):
     simulated = jm.simulate(panel.model, TRUTH, len(panel), key=jax.random.key(0), inputs=panel.inputs)
