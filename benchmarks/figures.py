@@ -1,10 +1,14 @@
-"""Draws the images of the README and of the pages on plots, monitoring and experiments.
+"""Draws the images of the README and of the pages on diagnosis, plots, monitoring and experiments.
 
 python -m benchmarks.figures [--directory docs/images]
 """
 
 import argparse
 import io
+import os
+import shutil
+import subprocess
+import tempfile
 from pathlib import Path
 
 import jax
@@ -15,18 +19,22 @@ from PIL import Image
 
 import jaxmisspec as jm
 from jaxmisspec import plot
-from tests.shared import experiments, nile
+from tests.shared import experiments, nile, oscillator
 from tests.shared.values import HESTON_GUESS, HESTON_TRUTH, TRUTH
 
 GUESS = {"gamma": 0.6, "alpha": 2.8}  # Far enough off to show in a plot
 
 
 def save(figure, path):
-    """As a PNG with a palette, which is a third of the size."""
     buffer = io.BytesIO()
     figure.savefig(buffer, dpi=90)
     matplotlib.pyplot.close(figure)
-    Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    save_with_palette(buffer, path)
+
+
+def save_with_palette(source, path):
+    """A third of the size."""
+    Image.open(source).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
     print(f"{path}: {path.stat().st_size / 1000:.0f} kB")
 
 
@@ -86,6 +94,26 @@ def heston_figures():
     yield "autocorrelations", plot.autocorrelations(before, after)
 
 
+def report_picture(path):
+    """The page of a diagnosis, as Chromium draws it."""
+    browser = shutil.which("chromium")
+    if browser is None:
+        print(f"{path} was not drawn: chromium is not on the PATH.")
+        return
+    y, force = oscillator.record("spring", 1)
+    y[[100, 400, 730]] += [1.0, -2.0, 0.8]
+    data = pd.Series(y, name="gauge"), pd.Series(force, name="force")
+    with tempfile.TemporaryDirectory() as scratch:
+        page, picture = Path(scratch, "report.html"), Path(scratch, "report.png")
+        jm.diagnose(oscillator.MODEL, oscillator.TRUTH, *data).to_html(page)
+        flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--hide-scrollbars"]
+        flags += ["--disable-quic", "--no-first-run", "--disable-component-update", "--disable-sync"]
+        flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        flags += [f"--user-data-dir={scratch}", f"--screenshot={picture}", "--window-size=1040,1750"]
+        subprocess.run([browser, *flags, page.as_uri()], check=True, capture_output=True, timeout=120)
+        save_with_palette(picture, path)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--directory", type=Path, default=Path("docs/images"))
@@ -96,6 +124,7 @@ def main():
     for figures in (ar1_figures, experiment_figures, heston_figures):
         for name, figure in figures():
             save(figure, directory / f"{name}.png")
+    report_picture(directory / "report.png")
 
 
 if __name__ == "__main__":

@@ -122,8 +122,10 @@ class Round:
         inflation = float(fit.assessment.inflation[fit.places(-1)[0]])
         log_p = log_tail(gain / inflation, candidate.degrees)
         if term.kind == "jump" and log_p < math.log(self.level * candidate.share):
-            others = screen.disturbances(Linearised.of(fit)).jumps[:, term.equation]
-            log_p = max(log_p, bad_readings.log_p_of_jump(gain, others))
+            found = screen.disturbances(Linearised.of(fit))
+            # A shock's statistic blends many rows' noise and hides its tails, so the readings' count too.
+            others = [found.jumps[:, term.equation], *(found.outliers.T if term.form == "shock" else ())]
+            log_p = max(log_p, *(bad_readings.log_p_of_jump(gain, column) for column in others))
         return Trial(candidate, fit, gain, inflation, log_p - math.log(candidate.share))
 
     @functools.cached_property

@@ -11,6 +11,8 @@ from .vocabulary import Vocabulary
 
 _LAGS, _STRETCHES = 10, 20
 _MOST_OUTLIERS = 0.2
+# Readings that raise the residuals' mean square beyond this are no part of the noise.
+_MOST_SQUARE_WITH_TAILS = 1.5
 _CLEAR = 3.5  # Standard deviations
 
 
@@ -23,13 +25,29 @@ def standardized(fit: Fit) -> np.ndarray:
     return np.where(fit.run.coverage.scored & ~outliers_of(fit), fit.run.residuals.standardized, np.nan)
 
 
+def _deviance_of_given_values(outcome: Outcome) -> float:
+    """Setting the tails of a noise aside lowers its variance. That much of a difference is no fault."""
+    fit, given = outcome.unrepaired, outcome.given
+    fitter = fit.fitter
+    if not fit.hidden.any():
+        return given.deviance
+    run = fitter.fit((), fit.point, fitter.nothing_hidden, steps=0).run
+    if not np.mean(run.residuals.standardized[run.coverage.scored] ** 2) < _MOST_SQUARE_WITH_TAILS:
+        return given.deviance
+    ends = np.sort([fit.point, fitter.fit((), fit.point, fitter.nothing_hidden).point], axis=0)
+    rest = given.point - np.clip(given.point, *ends)
+    return min(given.deviance, fitter.fit((), fit.point + rest, fit.hidden, steps=0).deviance)
+
+
 def p_of_given_values(outcome: Outcome) -> float:
     """By the likelihood ratio, deflated by what heavy tails add to it."""
     fit = outcome.unrepaired
     count = len(fit.fitter.setting.free)
     if not count:
         return 1.0
-    ratio = max(outcome.given.deviance - fit.deviance, 0) / fit.assessment.inflation[:count].mean()
+    ratio = (
+        max(_deviance_of_given_values(outcome) - fit.deviance, 0) / fit.assessment.inflation[:count].mean()
+    )
     return float(scipy.special.chdtrc(count, ratio))
 
 

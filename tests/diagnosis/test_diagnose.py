@@ -60,6 +60,13 @@ def test_a_right_model_is_left_alone_and_wrong_values_are_mended(right):
     assert wrong.params == pytest.approx(right.params, rel=2e-3)
 
 
+def test_heavy_tails_do_not_make_right_values_wrong_nor_hide_a_wrong_one():
+    series = [record(None, seed, degrees=4) for seed in range(8)]
+    # At a rate of 5%, more than 2 of 8 comes 6 times in 1,000.
+    assert sum(jm.diagnose(MODEL, TRUTH, *one).verdict == "parameters" for one in series) <= 2
+    assert jm.diagnose(MODEL, TRUTH | {"stiffness": 4.4}, *series[0]).verdict == "parameters"
+
+
 def test_outliers_are_set_aside_and_the_model_then_expects_them(stiffening):
     assert np.flatnonzero(stiffening.outliers).tolist() == [100, 400, 401]
     assert stiffening.verdict == "repaired" and mends(stiffening.repairs[0], "spring")

@@ -30,7 +30,7 @@ def as_pandas(quotes: Any) -> pd.DataFrame:
     try:
         import pandas as pd
     except ImportError:
-        raise ImportError("Quote tables need pandas: pip install 'jaxmisspec[pandas]'.") from None
+        raise ImportError("Quote tables need pandas. Install it: pip install pandas.") from None
 
     if isinstance(quotes, pd.DataFrame):
         return quotes
