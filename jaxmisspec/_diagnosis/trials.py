@@ -137,10 +137,7 @@ class Round:
             best = None if self.runs_free else max(filter(self._passes, trials), key=_gain, default=None)
             if refits >= self._most_refits and term.form not in VARIANCES:
                 continue
-            # Coloured noise adds a state, and so a compilation: it must have a chance.
-            if term.form == "coloured" and (
-                (best and candidate.score < best.candidate.score) or len(self._coloured(trials)) >= _COLOURS
-            ):
+            if term.form == "coloured" and not self._is_colour_worth_trying(candidate, best, trials):
                 continue
             self.progress.say(f"trying term {len(self.fit.terms) + 1}, candidate {refits + 1}")
             score = None
@@ -149,16 +146,21 @@ class Round:
                 if score is None or score < max(least / 2, top_score * _FAR_BEHIND if best else 0):
                     continue
             goal = max(least, best.gain - RIVALRY * best.inflation if best else 0)
-            fit = fitter.adding(self.fit, term, steps=_STEPS, to_beat=self.fit.deviance - goal)
+            # A variance that starts near zero gains far more than its first steps promise.
+            to_beat = self.fit.deviance - (goal if term.starts_at_zero else least)
+            fit = fitter.adding(self.fit, term, steps=_STEPS, to_beat=to_beat)
             refits += 1
             if self.fit.deviance - fit.deviance > least:
                 trials.append(self._judged(candidate, fit, self.fit))
                 top_score = max(top_score, min(trials[-1].gain, score or 0))
         return [trial for trial in trials if trial.gain > 0]
 
-    @staticmethod
-    def _coloured(trials: list[Trial]) -> list[Trial]:
-        return [trial for trial in trials if trial.candidate.term.form == "coloured"]
+    def _is_colour_worth_trying(self, candidate: Candidate, best: Trial | None, trials: list[Trial]) -> bool:
+        """It adds a state, and so a compilation. Not if a likelier term has left the residuals white."""
+        tried = sum(trial.candidate.term.form == "coloured" for trial in trials)
+        if tried or best is None:
+            return tried < _COLOURS
+        return candidate.score > best.candidate.score or best.fit.assessment.test.p_of_dynamics < self.level
 
     def _explanation(self, noise: Trial, trials: list[Trial]) -> Trial:
         """Noise can soak up any missing term. A term that does half as well, and still passes beside that

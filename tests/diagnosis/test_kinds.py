@@ -101,7 +101,7 @@ def test_a_repaired_model_with_memory_works_in_every_function():
     assert jm.correct(model, params, y, inputs, objective="likelihood").params == pytest.approx(
         params, rel=1e-2
     )
-    assert np.abs(jm.smooth(model, params, y, inputs).means[:, 2] - np.arange(1, 1001)).max() < 1e-9
+    assert np.abs(jm.smooth(model, params, y, inputs).means[:, 2] - np.arange(1.0, 1001)).max() < 1e-9
     assert not jm.monitor(model, params, y, inputs).alarms.any()
     gradient = jax.grad(lambda p: jm.loss(model, p, y, inputs, objective="likelihood"))(params)
     assert all(abs(gradient[r.name]) * r.stderr < 0.05 for r in report.repairs)
