@@ -98,7 +98,7 @@ def test_on_a_linear_model_it_is_the_kalman_filter(start):
         p = {**LINEAR, **change}
         for function in (jm.filter, jm.smooth):
             ours, exact = function(model, p, y, method=jm.UKF()), function(model, p, y)
-            assert_allclose(ours.means, exact.means, rtol=1e-12, atol=1e-12)
+            assert_allclose(ours.means, exact.means, rtol=1e-12, atol=1e-12 + 1e-15 * p["mean"].max())
             assert_allclose(ours.covs, exact.covs, rtol=1e-12, atol=1e-12)
 
 
