@@ -27,7 +27,7 @@ from .slots import Slots
 from .terms import Variables
 from .vocabulary import Vocabulary, check_custom, input_columns
 
-_LEAST_SLOTS = 6
+_LEAST_SLOTS = 7
 
 
 def diagnose(
@@ -83,8 +83,8 @@ def diagnose(
     check_channels(series, labels, scoring)
     entries = parameters.select_free(model, series.layout, free)
     parameters.check_values(series.layout, series.values, interior=entries)
-    # One slot more than the repairs, to learn whether a further term would pass.
-    slots = Slots.of((), max(most + 1, _LEAST_SLOTS), series.y.dtype)
+    # Two more than the repairs, to learn whether a further term would pass, also beside a further noise.
+    slots = Slots.of((), max(most + 2, _LEAST_SLOTS), series.y.dtype)
     check_room(series, scoring, len(entries) + 2 * len(slots.form))
 
     columns = input_columns(series.inputs, getattr(inputs, "name", None))

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .fitter import Fit
+from .performance import rows_to_start
 
 _BLOCKS, _STEPS = 5, 6
 # The least share of a free run's mean square that a term must remove.
@@ -21,7 +22,11 @@ class HeldOut(NamedTuple):
     @classmethod
     def of(cls, fit: Fit) -> "HeldOut":
         deviances, squares = [], []
-        for block in np.array_split(np.flatnonzero(fit.run.coverage.scored.any(axis=1)), _BLOCKS):
+        is_scored = fit.run.coverage.scored.any(axis=1)
+        # A record's first rows stay in every fit: nothing else tells a free start.
+        is_late = is_scored & (fit.fitter.setting.ages >= rows_to_start(fit))
+        rows = np.flatnonzero(is_late if 2 * is_late.sum() > is_scored.sum() else is_scored)
+        for block in np.array_split(rows, _BLOCKS):
             is_counted = ~np.isin(np.arange(len(fit.hidden)), block)
             other = fit.fitter.fit(
                 fit.terms, fit.point, fit.hidden, steps=_STEPS, tolerance=0.3, is_counted=is_counted

@@ -1,5 +1,7 @@
 """Other models, data and purposes, each of which compiles a search of its own."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +81,14 @@ def test_coloured_noise():
     (true,) = (one for one in (repair, *repair.rivals) if (one.kind, one.equation) == ("coloured", "y[0]"))
     assert abs(true.coefficient - 0.25) < 3 * true.stderr and abs(true.shape["memory"] - 0.9) < 0.07
     assert_filters_as_the_search_did(report, y, inputs)
+
+
+def test_a_term_is_weighed_against_a_noise_when_no_repair_is_left(monkeypatch):
+    monkeypatch.setattr(importlib.import_module("jaxmisspec._diagnosis.diagnose"), "_LEAST_SLOTS", 0)
+    y, inputs = lagged(0)
+    y += scipy.signal.lfilter([0.2], [1, -0.9], np.random.default_rng(1).normal(size=ROWS))
+    report = jm.diagnose(LAG, VALUES, y, inputs, max_repairs=0)
+    assert report.verdict == "unexplained" and "AR(1) noise" in report.misfit
 
 
 def test_noise_that_changes_is_unexplained_and_located():
