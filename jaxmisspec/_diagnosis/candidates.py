@@ -150,9 +150,14 @@ class Catalogue:
         curves = list(filter(None, (_in_units_of(term, rows) for term in _curves(variables, rows))))
         is_thinned = sum(term.kind == "product" for term in curves) * len(equations) > _MOST_PRODUCTS
 
+        stories = {term.story for term in fit.terms}
+
         def belongs(term: Term, equation: int) -> bool:
             if term.kind == "product" and is_thinned:
                 return equation in (term.first, term.second)
+            # A friction's width is fitted, and a second would only share out its size.
+            if term.kind == "friction" and ("friction", equation, term.first, -1) in stories:
+                return False
             return equation < variables.states or term.kind not in ("friction", "drag")
 
         terms = [dataclasses.replace(t, equation=e) for e in equations for t in curves if belongs(t, e)]

@@ -11,7 +11,7 @@ import scipy.special
 from . import bad_readings, screen
 from .candidates import Candidate, Catalogue
 from .fitter import Fit
-from .holdout import HeldOut
+from .holdout import HeldOut, forecasts_clearly_worse
 from .performance import free_run_deviance
 from .progress import Progress
 from .screen import Linearised
@@ -217,7 +217,9 @@ class Round:
                 holds = (
                     after.free_run_gain(before) > 0
                     if self.runs_free
-                    else not after.is_clearly_worse_than(before)
+                    else not (
+                        after.is_clearly_worse_than(before) or forecasts_clearly_worse(chosen.fit, self.fit)
+                    )
                 )
             if holds:
                 return Finding(chosen, self._rivals(chosen, trials))

@@ -14,7 +14,7 @@ import pytest
 import jaxmisspec as jm
 from jaxmisspec._diagnosis import descent, passes, screen
 from jaxmisspec._diagnosis.candidates import Catalogue
-from jaxmisspec._diagnosis.holdout import HeldOut
+from jaxmisspec._diagnosis.holdout import HeldOut, forecasts_clearly_worse
 from jaxmisspec._diagnosis.screen import Linearised
 from jaxmisspec._diagnosis.terms import Term
 from tests.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
@@ -256,3 +256,9 @@ def test_the_search_lowers_for_cuda_with_no_host_call(right):
 def test_a_right_structure_seldom_gets_a_repair(noise):
     # At a rate of 5%, more than 6 of 40 comes 3 times in 1,000.
     assert sum(bool(jm.diagnose(MODEL, TRUTH, *record(None, s, **noise)).repairs) for s in range(40)) <= 6
+
+
+def test_a_term_that_spoils_forecasts_is_told_from_one_that_mends_them():
+    report = diagnose("spring")
+    plain, repaired = report._outcome.plain, report._outcome.final
+    assert forecasts_clearly_worse(plain, repaired) and not forecasts_clearly_worse(repaired, plain)
