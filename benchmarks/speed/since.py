@@ -46,7 +46,7 @@ def study():
 def matrix():
     """The 64 entries of a transition matrix, by likelihood."""
     case = problems.linear(8, 8)
-    model, y, start = case.model(), case.data(2000), case.params | {"A": 0.5 * np.eye(8)}
+    model, y, start = case.model(), case.data(2000), case.params | {"A": 0.8 * case.params["A"]}
     return lambda: jm.correct(model, start, y, free="A", objective="likelihood")
 
 

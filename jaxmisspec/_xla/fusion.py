@@ -6,6 +6,7 @@ refuses some programs. So it is set only inside `allowed()`, by a caller that ca
 
 import contextlib
 import contextvars
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -28,6 +29,8 @@ COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # The older code generator compiles a third faster, and its code is no slower here.
     "xla_cpu_use_fusion_emitters": False,
+    # Each part costs time to set up, so more parts than cores to spare gain nothing.
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
 }
 
 
