@@ -39,6 +39,7 @@ def test_result_reports_the_bias_and_reads_well(y):
     assert 0 < 500 * jm.loss(AR1, fit.params, y) - fit.statistic < 1 and fit.degrees_of_freedom == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_other_units_give_the_same_fit_rescaled(y, unit):
     plain = jm.correct(AR1, GUESS, y)

@@ -13,6 +13,7 @@ matplotlib.use("agg")
 LEVEL = jm.models.local_level()
 
 
+@pytest.mark.slow
 def test_nile_limits_are_where_statsmodels_profile_crosses():
     y = nile.flows()
     result, twin = (

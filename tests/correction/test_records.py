@@ -121,6 +121,7 @@ def test_own_value_is_given_once_or_for_each_record_even_if_it_is_as_long_as_the
         assert pooled == pytest.approx(float(sum(alone)))
 
 
+@pytest.mark.slow
 def test_gradient_of_a_pooled_loss_matches_finite_differences():
     ys = ar1_records(0, [20, 6, 11])
     records, offsets = jm.Records(ys, own="offset"), np.array([0.1, -0.2, 0.3])

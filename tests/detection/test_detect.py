@@ -72,6 +72,7 @@ def test_classical_checks_match_statsmodels_and_scipy():
     assert_allclose(result.nis.row_bounds[1], scipy.stats.chi2.ppf(0.975, 2))
 
 
+@pytest.mark.slow
 def test_default_residual_is_the_scaled_interpolation():
     model, params, y = linear_case(2, 2, missing=0)
     filtered, noise = jm.filter(model, params, y), model.observation_cov

@@ -130,7 +130,7 @@ def test_a_term_that_holds_in_one_stretch_alone_predicts_the_rest_worse():
     fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0)._outcome.plain
     needless = fit.fitter.adding(fit, Term("square", "square", 2, 0))
     assert not HeldOut.of(needless).is_clearly_worse_than(HeldOut.of(fit))
-    y[400:600] += 0.2 * y[400:600] ** 2
+    y[440:610] += 0.2 * y[440:610] ** 2
     fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0, level=1e-30)._outcome.plain
     local = fit.fitter.adding(fit, Term("square", "square", 2, 0))
     assert HeldOut.of(local).is_clearly_worse_than(HeldOut.of(fit))

@@ -50,7 +50,7 @@ def test_diffuse_start_does_not_depend_on_the_units_of_the_states(flows, units):
     ours, plain = jm.filter(TREND, scaled, flows), jm.filter(TREND, PLAIN, flows)
     assert_allclose(np.asarray(ours.means[3:]) / np.asarray(scaled["units"]), plain.means[3:], rtol=1e-7)
     assert_allclose(ours.standardized, plain.standardized, atol=1e-8)
-    smoothed = jm.smooth(TREND, scaled, flows).means / scaled["units"]
+    smoothed = np.asarray(jm.smooth(TREND, scaled, flows).means) / np.asarray(scaled["units"])
     assert_allclose(smoothed, jm.smooth(TREND, PLAIN, flows).means, rtol=1e-7)
 
 
@@ -118,6 +118,7 @@ def test_a_regressor_too_large_for_the_type_is_flagged():
             function(REGRESSION, {"r": np.float32(1)}, y, u)
 
 
+@pytest.mark.slow
 def test_diffuse_start_has_a_derivative_in_a_noise_of_zero(flows):
     def loss(noise):
         return jm.loss(TREND, {**PLAIN, "noise": noise}, flows, objective="likelihood")

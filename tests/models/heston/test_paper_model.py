@@ -31,6 +31,7 @@ def test_the_observation_is_the_nine_calls_at_any_variance(params, tolerance):
     np.testing.assert_allclose(calls_at(params, variances), exact, rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_filter_matches_a_numpy_filter_with_quantlib_prices():
     run = simulate(HESTON_TRUTH, 0)
     result = jm.filter(jm.models.heston(), HESTON_GUESS, run.observations, run.inputs)
