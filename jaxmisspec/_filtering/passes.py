@@ -58,7 +58,7 @@ def scan_with_slopes(
     ):
         return recursion.scan(system, problem, keep)
     loop = recursion.loop_of(system, problem, keep)
-    _, (kept, is_sound) = steady.scan(system, problem, keep, loop.first)
+    _, (kept, is_sound) = steady.scan(system, problem, keep, loop.first, has_slopes=True)
     return kept, loop.status(is_sound)
 
 

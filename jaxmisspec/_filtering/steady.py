@@ -105,12 +105,11 @@ def _remember(
     return _Memory(step, gain, whitener, is_settled, decay)
 
 
-def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree) -> Step:
+def _reuse(system: System, memory: _Memory, times: Any, mean: Array, y: Channels, u: PyTree) -> Step:
     old, predicted = memory.step, system.transition(mean, u)
     innovation = system.residual(jnp.where(old.observed, y, 0), system.observation(predicted, u))
     innovation = jnp.where(old.observed, innovation, 0)
-    # Library products: all the derivatives then make a single product of matrices.
-    change = memory.gain @ innovation
+    change = times(memory.gain, innovation)
     mean = system.constrain(predicted + change)
     return old._replace(
         prior=old.prior._replace(mean=predicted),
@@ -118,15 +117,17 @@ def _reuse(system: System, memory: _Memory, mean: Array, y: Channels, u: PyTree)
         change=change,
         innovation=innovation,
         interpolation=interpolation(innovation, old.slope, change, old.noise, old.observed),
-        surprise=old.surprise._replace(error=memory.whitener @ innovation),
+        surprise=old.surprise._replace(error=times(memory.whitener, innovation)),
         is_sound=jnp.isfinite(mean).all(),
     )
 
 
 def scan(
-    system: System, problem: Problem, keep: Callable[[Step], Any], first: Belief
+    system: System, problem: Problem, keep: Callable[[Step], Any], first: Belief, has_slopes: bool = False
 ) -> tuple[Belief, tuple[Any, Bool[Array, " rows"]]]:
     """The last belief, what `keep` takes from each step, and whether each was sound."""
+    # With a library's product, all the derivatives make a single product of matrices.
+    times = jnp.matmul if has_slopes else linalg.matvec
 
     def in_full(belief: Belief, row: tuple[Array, PyTree]) -> Step:
         return problem.method.step(system, belief, *row, None)
@@ -146,10 +147,15 @@ def scan(
 
     def coast(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(mean: Array, row: Any) -> tuple[Array, Any]:
-            step = _reuse(system, memory, mean, *row[:2])
-            return jnp.where(row[2], step.updated.mean, mean), (keep(step), step.is_sound)
+            step = _reuse(system, memory, times, mean, *row[:2])
+            return where_real(row[2], step.updated.mean, mean), (keep(step), step.is_sound)
 
-        mean, kept = jax.lax.scan(advance, belief.mean, block)
+        def over(rows: Any) -> Callable[[], Any]:
+            return lambda: jax.lax.scan(advance, belief.mean, rows)
+
+        # Measured: the test for padding doubles the cost of a row that has no derivatives.
+        masked, whole = over(block), over((*block[:2], None))
+        mean, kept = masked() if has_slopes else jax.lax.cond(block[2].all(), whole, masked)
         return (belief._replace(mean=mean), memory), kept
 
     def take_block(carry: tuple[Belief, _Memory], block: Any) -> tuple[tuple[Belief, _Memory], Any]:
