@@ -14,6 +14,7 @@ import jaxmisspec as jm
 from jaxmisspec._study import engine
 from jaxmisspec._study.design import read_design
 from jaxmisspec._study.replication import run_chunk
+from tests.shared.records import WITH_OFFSET
 
 TRUTH = {"gamma": 0.9, "alpha": 3.0}
 
@@ -103,3 +104,15 @@ def test_lowers_for_cuda_with_no_host_call_and_full_precision(name):
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_small_call", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jm.UKF(), jm.EKF(outliers=0.01)], ids=["unscented", "outliers"])
+def test_a_fit_of_records_by_the_other_filters_lowers_for_cuda(method):
+    def fit(y):
+        records = jm.Records([y[:30], y[30:]], own="offset")
+        return jax.tree.leaves(jm.correct(WITH_OFFSET, {**TRUTH, "offset": 0.0}, records, method=method))
+
+    text = jax.export.export(jax.jit(fit), platforms=["cuda"])(np.zeros(50)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_small_call", text)
