@@ -1,5 +1,7 @@
 """Sample moments of residuals."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,21 @@ def lag_sums(
 ) -> Float[Array, "lags channels"]:
     """Σₜ now[t] · past[t − h] in each channel, for h = 1 to `lags`."""
     return jnp.sum(now.T[None] * lagged(past, lags, timeline), axis=2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _own_lag_sums(values: Rows, lags: int) -> Float[Array, "lags channels"]:
+    return lag_sums(values, values, lags)
+
+
+@_own_lag_sums.defjvp
+def _own_lag_sums_and_slope(lags: int, primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Array, Array]:
+    """Each value meets one earlier and one later value at a lag. So all slopes share one table of those."""
+    (values,), (slope,) = primals, tangents
+    padded, steps = jnp.pad(values.T, ((0, 0), (lags, lags))), np.arange(1, lags + 1, dtype=np.int32)
+    partners = _windows(padded, lags - steps, len(values), 1) + _windows(padded, lags + steps, len(values), 1)
+    total = functools.partial(jnp.einsum, "lcr,rc->lc", partners, precision="highest")
+    return total(values) / 2, total(slope)
 
 
 def _channel_pairs(channels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +107,7 @@ class Readings:
 
     def lag_sums(self, values: Rows) -> Float[Array, "lags channels"]:
         packed = jnp.take_along_axis(values, self._sources, axis=0, mode="fill", fill_value=0)
-        return lag_sums(packed, packed, self.lags)
+        return _own_lag_sums(packed, self.lags)
 
 
 def trusted(values: Rows, standardized: Rows, outliers: float) -> Rows:

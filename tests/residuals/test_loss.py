@@ -1,8 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 
 import jaxmisspec as jm
+from jaxmisspec._residuals import moments, scoring
 from tests.reference import ar1_series
 from tests.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap
 from tests.shared.values import GUESS
@@ -82,3 +84,10 @@ def test_bad_value_under_a_transform_gives_infinity():
 def test_bad_option_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jm.loss(jm.models.ar1(), GUESS, ar1_series(), **options)
+
+
+def test_the_moments_have_the_first_and_second_derivatives_of_finite_differences():
+    rng = np.random.default_rng(0)
+    values, scored = rng.normal(size=(30, 2)), rng.random((30, 2)) > 0.2
+    readings = moments.Readings(scoring.Coverage(values, scored, None, None, None), lags=4)
+    check_grads(jax.jit(readings.lag_sums), (values,), order=2)
