@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base import checks, tables
+from .._base import checks, linalg, tables
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data import arrays, frames, named
 from .._data.labels import NO_LABELS, Labels
@@ -143,6 +143,7 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     ahead = status_of_rows(~is_valid, StatusCode.NOT_FINITE)
     rows = len(problem.y) if problem.length is None else problem.length
     ahead = status_if(~ahead.ok, StatusCode.NOT_FINITE, ahead.step + rows)
+    covs = linalg.symmetrize(covs)
     return Forecast(means, covs, y_means, y_covs, first_of(problem.status(), status, ahead))
 
 

@@ -101,7 +101,9 @@ def propagate(
         cov = jnp.where(is_first, first_cov, cov)
     if isinstance(belief, Factored):
         belief = belief._replace(root=linalg.matmul(slope, belief.root))
-    fields: dict[str, Any] = {"mean": mean, "cov": linalg.symmetrize(cov), "unknown": unknown}
+    # Every update symmetrises too. XLA would repeat a large transpose for each of its readers.
+    cov = linalg.symmetrize(cov) if len(mean) <= linalg.MOST_FUSED_STATES else cov
+    fields: dict[str, Any] = {"mean": mean, "cov": cov, "unknown": unknown}
     if belief.doubt is not None:
         fields["doubt"] = belief.doubt._replace(widening=jnp.zeros_like(cov))
     return belief._replace(**fields), jnp.all(linalg.diagonal(noise) >= 0)

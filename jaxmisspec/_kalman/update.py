@@ -156,7 +156,7 @@ def _update_jointly(
     if noise.ndim == 1:
         # The subtraction loses the digits by which the prior outweighs the noise. If they are few, it stands.
         is_accurate = jnp.all(linalg.diagonal(total) * linalg.epsilon(total) ** 0.25 < noise)
-        cov = jax.lax.cond(is_accurate, lambda cov: cov, in_josephs_form, cov)
+        cov = jax.lax.cond(is_accurate, linalg.symmetrize, in_josephs_form, cov)
     else:
         cov = in_josephs_form(cov)
     # Library products: a batch of series with one gain then makes a single product of matrices.

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
 from tests.reference import identity
+from tests.shared import problems
 
 DRIVEN = jm.StateSpaceModel(lambda p, x, u: x + u, identity, 0.5, 1.0, 0.0, 0.5)
 
@@ -27,3 +28,13 @@ def test_smoother_takes_each_input_with_its_own_row():
 def test_future_inputs_must_be_like_inputs(future):
     with pytest.raises(ValueError, match="future_inputs"):
         jm.forecast(DRIVEN, {}, [1.0, 2.0], [0.0, 0.0], steps=2, future_inputs=future)
+
+
+def test_a_large_unstable_model_keeps_its_covariances_symmetric():
+    case = problems.nonlinear(20, 10)
+    params = case.params | {"A": 1.5 * case.params["A"]}
+    filtered = jm.filter(case.model(), params, case.data(300))
+    ahead = jm.forecast(case.model(), params, case.data(300), steps=20)
+    for covs in (filtered.covs, filtered.predicted_covs, ahead.covs):
+        assert np.array_equal(covs, covs.mT)
+    assert np.linalg.eigvalsh(filtered.covs).min() > 0
