@@ -18,9 +18,9 @@ import pandas as pd
 from PIL import Image
 
 import jaxmisspec as jm
+from benchmarks.shared import experiments, nile, oscillator
+from benchmarks.shared.values import HESTON_GUESS, HESTON_TRUTH, TRUTH
 from jaxmisspec import plot
-from tests.shared import experiments, nile, oscillator
-from tests.shared.values import HESTON_GUESS, HESTON_TRUTH, TRUTH
 
 GUESS = {"gamma": 0.6, "alpha": 2.8}  # Far enough off to show in a plot
 

@@ -14,9 +14,9 @@ from ._diagnosis.diagnose import diagnose
 from ._diagnosis.diagnosis import Diagnosis
 from ._diagnosis.repair import Repair
 from ._filtering.filter import Filtered, filter
+from ._filtering.filter_state import FilterState
 from ._filtering.forecast import Forecast, forecast
 from ._filtering.smoother import Smoothed, smooth
-from ._filtering.state import FilterState
 from ._kalman.extended import EKF
 from ._kalman.unscented import UKF
 from ._model.model import StateSpaceModel

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.stats import multivariate_normal
 
 import jaxmisspec as jm
-from tests.shared.values import TRUTH
+from benchmarks.shared.values import TRUTH
 
 
 def ar1_series(seed=0, rows=500):

@@ -1,4 +1,4 @@
-"""The benchmarks' commands resolve, and the tests stand without them."""
+"""The benchmarks' commands resolve, and the benchmarks stand without the tests."""
 
 import ast
 import importlib.util
@@ -69,10 +69,9 @@ def test_no_group_hides_the_standard_library():
     )
 
 
-def test_no_other_test_imports_a_benchmark():
-    others = set(ROOT.glob("tests/**/*.py")) - {Path(__file__)}
-    assert [path for path in others if "benchmarks" in imported(path)] == []
+def test_no_benchmark_imports_a_package_called_tests():
+    assert [path for path in ROOT.glob("benchmarks/**/*.py") if "tests" in imported(path)] == []
 
 
 def test_what_the_benchmarks_share_needs_no_pytest():
-    assert [path for path in ROOT.glob("tests/shared/*.py") if "pytest" in imported(path)] == []
+    assert [path for path in ROOT.glob("benchmarks/shared/*.py") if "pytest" in imported(path)] == []

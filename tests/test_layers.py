@@ -11,7 +11,7 @@ FLOORS = [
     {"_xla", "_storage"},
     {"_kalman"},
     {"_model"},
-    {"_data"},
+    {"_data", "_quotes"},
     {"_simulation", "_filtering"},
     {"_residuals"},
     {"_detection", "_monitoring", "_correction", "_validation"},

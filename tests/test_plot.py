@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows
+from benchmarks.shared.values import TRUTH
 from jaxmisspec import plot
 from jaxmisspec._monitoring import monitor
 from jaxmisspec._study.monte_carlo import monte_carlo
-from tests.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows
-from tests.shared.values import TRUTH
 
 matplotlib.use("agg")
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.linear import linear_case
+from benchmarks.shared.values import GUESS
 from tests.reference import ar1_series
-from tests.shared.linear import linear_case
-from tests.shared.values import GUESS
 
 seeded = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 10_000)

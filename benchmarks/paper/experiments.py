@@ -6,7 +6,7 @@ space models". Its Heston parameters (κ, γ, β, ρ) are kappa, theta, sigma an
 
 from typing import NamedTuple
 
-from tests.shared import values
+from benchmarks.shared import values
 
 TRUTH = {"ar1": values.TRUTH, "square_root": values.ROOT_TRUTH, "heston": values.HESTON_TRUTH}
 

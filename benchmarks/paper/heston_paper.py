@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmisspec as jm
-from tests.shared.values import HESTON_BIASED, HESTON_GUESS, HESTON_TRUTH
+from benchmarks.shared.values import HESTON_BIASED, HESTON_GUESS, HESTON_TRUTH
 
 STEPS, LAGS = 100, 8
 

@@ -8,7 +8,7 @@ python -m benchmarks.real.nile
 import jax
 
 import jaxmisspec as jm
-from tests.shared.nile import GUESS, PUBLISHED, flows
+from benchmarks.shared.nile import GUESS, PUBLISHED, flows
 
 
 def main():

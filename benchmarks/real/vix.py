@@ -6,7 +6,7 @@ python -m benchmarks.real.vix
 import jax
 
 import jaxmisspec as jm
-from tests.shared.vix import GUESS, MODEL, log_vix, statsmodels_fit
+from benchmarks.shared.vix import GUESS, MODEL, log_vix, statsmodels_fit
 
 
 def main():

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmisspec as jm
+from benchmarks.shared.oscillator import MODEL, TRUTH, record
 from benchmarks.speed.timing import peak_megabytes
-from tests.shared.oscillator import MODEL, TRUTH, record
 
 
 def chain(cubic):

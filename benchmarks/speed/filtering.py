@@ -5,9 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from benchmarks.shared import problems
 from benchmarks.speed import peers
 from benchmarks.speed.timing import compare
-from tests.shared import problems
 
 FILTERPY_ROWS = 2000
 

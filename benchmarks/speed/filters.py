@@ -14,9 +14,9 @@ from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscent
 from filterpy.kalman import KalmanFilter
 
 import jaxmisspec as jm
+from benchmarks.shared import problems
+from benchmarks.shared.problems import P0, Q, R
 from benchmarks.speed.timing import compare
-from tests.shared import problems
-from tests.shared.problems import P0, Q, R
 
 ROUNDS, ROWS, CALLS = 7, 50_000, 500
 

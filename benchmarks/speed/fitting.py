@@ -5,9 +5,9 @@ import numpy as np
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxmisspec as jm
+from benchmarks.shared.values import GUESS, TRUTH
 from benchmarks.speed import heston_speed
 from benchmarks.speed.timing import compare
-from tests.shared.values import GUESS, TRUTH
 
 ROWS = 500
 

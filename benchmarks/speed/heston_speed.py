@@ -14,8 +14,8 @@ from scipy import optimize
 
 import jaxmisspec as jm
 from benchmarks.paper.heston_paper import LAGS, STEPS, series
-from tests.shared.heston import QuantLibCalls, numpy_filter
-from tests.shared.values import HESTON_GUESS, HESTON_TRUTH
+from benchmarks.shared.heston import QuantLibCalls, numpy_filter
+from benchmarks.shared.values import HESTON_GUESS, HESTON_TRUTH
 
 
 def moments(e):

@@ -3,8 +3,8 @@
 import functools
 
 import jaxmisspec as jm
+from benchmarks.shared.oscillator import MODEL, TRUTH, record
 from benchmarks.speed.timing import clock
-from tests.shared.oscillator import MODEL, TRUTH, record
 
 ROWS, OTHERS = 500, range(450, 500, 5)
 

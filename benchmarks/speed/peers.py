@@ -10,8 +10,8 @@ from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 
 import jaxmisspec as jm
-from tests.shared.linear import statsmodels_twin
-from tests.shared.problems import P0, Q, R
+from benchmarks.shared.linear import statsmodels_twin
+from benchmarks.shared.problems import P0, Q, R
 
 
 def ours(case):

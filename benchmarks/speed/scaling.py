@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
+from benchmarks.shared import problems
+from benchmarks.shared.values import GUESS, TRUTH
 from benchmarks.speed.timing import peak_megabytes, race
-from tests.shared import problems
-from tests.shared.values import GUESS, TRUTH
 
 
 def _loss_over_steps(rows):

@@ -19,9 +19,9 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
+from benchmarks.shared import problems
+from benchmarks.shared.values import GUESS, HESTON_GUESS, HESTON_TRUTH, TRUTH
 from benchmarks.speed.timing import clock
-from tests.shared import problems
-from tests.shared.values import GUESS, HESTON_GUESS, HESTON_TRUTH, TRUTH
 
 ROOT = Path(__file__).parents[2]
 KEY = jax.random.key(0)

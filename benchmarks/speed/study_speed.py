@@ -9,8 +9,8 @@ import time
 import jax
 
 import jaxmisspec as jm
+from benchmarks.shared.values import GUESS, TRUTH
 from benchmarks.speed.timing import peak_megabytes
-from tests.shared.values import GUESS, TRUTH
 
 STEPS = 500
 

@@ -5,7 +5,7 @@ python -m benchmarks.statistics.accuracy
 
 import jax
 
-from tests.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap, statsmodels_gaps
+from benchmarks.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap, statsmodels_gaps
 
 
 def main():

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.ar1 import NINE_CHANNELS
-from tests.shared.rates import (
+from benchmarks.shared.ar1 import NINE_CHANNELS
+from benchmarks.shared.rates import (
     accuracy,
     blame_rate,
     false_alarms,
@@ -20,7 +20,7 @@ from tests.shared.rates import (
     series,
     square_root,
 )
-from tests.shared.values import GUESS, TRUTH
+from benchmarks.shared.values import GUESS, TRUTH
 
 
 def main():

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
+from benchmarks.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
 
 NOISES = {"clean": {}, "1% outliers": {"outliers": 0.01}, "Student's t, 4 degrees": {"degrees": 4}}
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.ar1 import ar1_rows
-from tests.shared.values import TRUTH
+from benchmarks.shared.ar1 import ar1_rows
+from benchmarks.shared.values import TRUTH
 
 RUNS = 100
 # The right count, and stretches of (rows, gamma)

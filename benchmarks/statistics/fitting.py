@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared import experiments, nile
-from tests.systems import LEVEL_TRUTH, level_series
+from benchmarks.shared import experiments, nile
+from benchmarks.shared.systems import LEVEL_TRUTH, level_series
 
 
 def profiles(replications):

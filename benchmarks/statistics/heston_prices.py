@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import QuantLib as ql
 
+from benchmarks.shared.heston import quantlib_price, random_cases
+from benchmarks.shared.values import HESTON_TRUTH
 from jaxmisspec import models
-from tests.shared.heston import quantlib_price, random_cases
-from tests.shared.values import HESTON_TRUTH
 
 NAMES = ("kappa", "theta", "sigma", "rho")
 

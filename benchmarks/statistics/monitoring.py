@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows, with_gaps
-from tests.shared.values import HESTON_TRUTH, TRUTH
+from benchmarks.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows, with_gaps
+from benchmarks.shared.values import HESTON_TRUTH, TRUTH
 
 DRIVEN = jm.StateSpaceModel(
     lambda p, x, u: p["gamma"] * x + p["b"] * u, lambda p, x, u: 3 * x, 0.1, 0.2, 0.0, "stationary"

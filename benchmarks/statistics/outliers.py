@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.values import GUESS, TRUTH
+from benchmarks.shared.values import GUESS, TRUTH
 
 ROWS, SENSOR_SD = 500, 0.2**0.5
 METHODS = {"Gaussian": jm.EKF(), "outliers=0.01": jm.EKF(outliers=0.01)}

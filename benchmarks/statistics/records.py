@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
+from benchmarks.shared.rates import accuracy, rejection_rate
+from benchmarks.shared.records import WITH_OFFSET, ar1_records, lengths
+from benchmarks.shared.values import GUESS, TRUTH
 from benchmarks.speed.timing import peak_megabytes
-from tests.shared.rates import accuracy, rejection_rate
-from tests.shared.records import WITH_OFFSET, ar1_records, lengths
-from tests.shared.values import GUESS, TRUTH
 
 
 def calibration(replications):

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.ar1 import SCENARIOS, scenario_series
-from tests.shared.rates import accuracy, fit_each, names_the_noise, rejection_rate
-from tests.shared.values import GUESS, TRUTH
-from tests.systems import words
+from benchmarks.shared.ar1 import SCENARIOS, scenario_series
+from benchmarks.shared.rates import accuracy, fit_each, names_the_noise, rejection_rate
+from benchmarks.shared.systems import words
+from benchmarks.shared.values import GUESS, TRUTH
 
 COLUMNS = [
     "Data",

@@ -10,8 +10,8 @@ import time
 import jax
 import numpy as np
 
+from benchmarks.shared.moments import INPUTS, LAGS, MODEL, STEPS, TRUE, remainders, wrong, z_scores
 from jaxmisspec import theory
-from tests.shared.moments import INPUTS, LAGS, MODEL, STEPS, TRUE, remainders, wrong, z_scores
 
 
 def main():

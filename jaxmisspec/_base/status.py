@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .backend import namespace
+
 
 class NumericalWarning(RuntimeWarning):
     """A computation failed or lost precision. The result's `status` says the same."""
@@ -139,23 +141,31 @@ class Status(eqx.Module):
         return self.message
 
 
+_OK = Status(np.int32(0), np.int32(-1))  # type: ignore[arg-type]
+
+
 def status_if(condition: ArrayLike, code: StatusCode, step: ArrayLike = -1) -> Status:
     """`code` where the condition holds, and OK elsewhere."""
+    xp = namespace(condition, step)
+    if xp is np and not np.ndim(condition) and not condition:
+        return _OK
     return Status(
-        jnp.where(condition, np.int32(code), np.int32(0)),
-        jnp.where(condition, jnp.asarray(step, jnp.int32), np.int32(-1)),
+        xp.where(condition, np.int32(code), np.int32(0)),
+        xp.where(condition, xp.asarray(step, np.int32), np.int32(-1)),
     )
 
 
 def status_of_rows(bad: Bool[Array, " rows"], code: StatusCode) -> Status:
     """`code` with the first bad row, if there is one."""
-    rows = len(bad)
-    first = jnp.min(jnp.where(bad, jnp.arange(rows, dtype=jnp.int32), rows))
+    xp, rows = namespace(bad), len(bad)
+    first = xp.min(xp.where(bad, xp.arange(rows, dtype=np.int32), rows))
     return status_if(first < rows, code, first)
 
 
 def first_of(*statuses: Status) -> Status:
     """The first status that is not OK."""
+    if namespace(*(status.code for status in statuses)) is np and not any(s.code.ndim for s in statuses):
+        return next((status for status in statuses if status.code), _OK)
     code, step = statuses[-1].code, statuses[-1].step
     for status in reversed(statuses[:-1]):
         code, step = jnp.where(status.ok, code, status.code), jnp.where(status.ok, step, status.step)

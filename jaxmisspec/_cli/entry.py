@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import demo, runtime, study
+from . import demo, runtime, study_command
 
 _FAILED, _BAD_ARGUMENT, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -20,7 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxmisspec {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, study):
+    for command in (demo, study_command):
         options = command.add_parser(commands)
         options.add_argument("--traceback", action="store_true", help="show where an error came from")
         options.set_defaults(run=command.run)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from .._base import arrow, linalg
 from .._data.pool import Series
 from .._model.coordinates import Vector
-from .._xla import habits
+from .._xla import jax_settings
 from .landscape import Landscape
 from .options import FitOptions
 from .search import Found
@@ -30,7 +30,7 @@ def follow(fit: tuple[Series, FitOptions], point: Vector, fell_back: Array, at_b
 
 
 @follow.def_jvp
-@habits.own_settings()  # JAX calls this after the compiled function has returned.
+@jax_settings.own_settings()  # JAX calls this after the compiled function has returned.
 def _follow_with_slope(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     fit, point, fell_back, at_bound = primals
     landscape = Landscape(*fit)

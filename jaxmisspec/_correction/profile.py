@@ -26,7 +26,7 @@ from .correction import Correction
 from .landscape import Landscape, pinned
 from .minimize import minimize
 from .options import FitOptions, read_fit_options
-from .walk import Side, Stop, walk
+from .profile_limit import Side, Stop, walk
 
 # A walk that finds a minimum lower by this much, on a χ² scale, begins all over from there.
 _BETTER = 0.01

@@ -14,14 +14,14 @@ from .._data import named
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, is_past, read_series
 from .._data.problem import Problem, deliver
-from .._kalman.factored import Factored
 from .._kalman.interface import Filter
+from .._kalman.square_root import Factored
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
 from . import passes, recursion
-from .each import FrontEnd
-from .state import FilterState, begin, check_type, is_of_model, moved_on
+from .filter_state import FilterState, begin, check_type, is_of_model, moved_on
+from .front_end import FrontEnd
 
 
 def state_columns(

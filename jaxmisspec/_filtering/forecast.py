@@ -1,28 +1,24 @@
 """`forecast`: states and observations beyond the last row."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, linalg, tables
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
-from .._data import arrays, frames, named
+from .._data.future import read_future
 from .._data.labels import NO_LABELS, Labels
-from .._data.pool import Pool, Series, read_series
+from .._data.pool import Pool, read_series
 from .._data.problem import Problem, deliver
-from .._data.records import RecordLabels, about, in_order
 from .._kalman.interface import Filter
 from .._kalman.step import Carried, observation_cov, state_cov
 from .._model.model import StateSpaceModel
-from .._xla.compiling import is_plain_call
 from . import recursion
-from .each import FrontEnd
 from .filter import state_columns
+from .front_end import FrontEnd
 
 _ROWS_SHOWN = 10
 
@@ -87,41 +83,10 @@ def forecast(
     steps = checks.whole_number("steps", steps, 1)
     problem, labels = read_series(model, params, y, inputs, method)
 
-    def continued(labels: Labels) -> Labels:
-        return (
-            labels
-            if labels.index is None
-            else dataclasses.replace(labels, index=frames.continue_index(labels.index, steps))
-        )
-
-    if not (isinstance(problem, Pool) and isinstance(labels, RecordLabels)):
-        return deliver(
-            _FORECAST.of_one(problem, steps, _read_future(problem, steps, future_inputs)), continued(labels)
-        )
-    given = (
-        [None] * len(labels.names)
-        if future_inputs is None
-        else in_order("future_inputs", future_inputs, labels.names)
-    )
-    futures = []
-    for name, future in zip(labels.names, given, strict=True):
-        with about(name):
-            futures.append(_read_future(problem, steps, future))
-    stack = np.stack if is_plain_call() else jnp.stack
-    return _FORECAST.of_records(
-        problem, labels, steps, jax.tree.map(lambda *parts: stack(parts), *futures), continued
-    )
-
-
-def _read_future(problem: Series, steps: int, future_inputs: PyTree) -> PyTree:
-    future = arrays.read_inputs(future_inputs, steps, problem.y.dtype, argument="future_inputs")
-    shapes = [named.row_shapes(tree) for tree in (problem.inputs, future)]
-    if shapes[0] != shapes[1]:
-        raise ValueError(
-            f"future_inputs must be like inputs, with {steps} rows. A row of inputs has shape {shapes[0]}, "
-            f"and a row of future_inputs has {shapes[1]}."
-        )
-    return named.like(future, problem.inputs)
+    future, labels = read_future(problem, labels, steps, future_inputs)
+    if isinstance(problem, Pool):
+        return _FORECAST.of_records(problem, labels, steps, future)
+    return deliver(_FORECAST.of_one(problem, steps, future), labels)
 
 
 def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:

@@ -14,7 +14,7 @@ from .._kalman.step import Step
 from .._model.system import System
 from .._xla import switch
 from .._xla.compiling import is_under_transform
-from . import batched, recursion, steady
+from . import batched, recursion, steady_state
 
 # A running sum rounds worse than a sum by halves.
 _MOST_SINGLE_PRECISION_TERMS = 1024
@@ -34,7 +34,7 @@ def total(
     A batch is bound by memory, so it gains by keeping nothing for each row.
     """
     is_exact = problem.y.dtype == np.float64 or len(problem.y) <= _MOST_SINGLE_PRECISION_TERMS
-    if not (switch.is_tuned() and is_under_transform() and is_exact) or steady.pays(system, problem):
+    if not (switch.is_tuned() and is_under_transform() and is_exact) or steady_state.pays(system, problem):
         return None
     loop = recursion.loop_of(system, problem, term)
 
@@ -43,7 +43,7 @@ def total(
         return (belief, carry[1] + value + jnp.where(is_sound, 0, jnp.nan)), None
 
     summing = loop._replace(advance=advance, first=(loop.first, jnp.zeros((), system.dtype)))  # type: ignore[arg-type]
-    (_, value), _ = batched.run(summing, steady.has_fixed_gains(system, problem), keeps_last=True)
+    (_, value), _ = batched.run(summing, steady_state.has_fixed_gains(system, problem), keeps_last=True)
     return value, loop.status_of_start
 
 
@@ -53,12 +53,12 @@ def scan_with_slopes(
     """`scan`, for a caller that differentiates it in forward mode in so many directions."""
     if not (
         switch.is_tuned()
-        and steady.pays(system, problem, directions)
-        and steady.has_fixed_gains(system, problem)
+        and steady_state.pays(system, problem, directions)
+        and steady_state.has_fixed_gains(system, problem)
     ):
         return recursion.scan(system, problem, keep)
     loop = recursion.loop_of(system, problem, keep)
-    _, (kept, is_sound) = steady.scan(system, problem, keep, loop.first, has_slopes=True)
+    _, (kept, is_sound) = steady_state.scan(system, problem, keep, loop.first, has_slopes=True)
     return kept, loop.status(is_sound)
 
 
@@ -69,15 +69,15 @@ def scan_to_end(
     first: Any = None,
     keeps_last: bool = True,
 ) -> tuple[Any, Any, Status]:
-    may_settle, may_be_batched = steady.pays(system, problem), is_under_transform()
+    may_settle, may_be_batched = steady_state.pays(system, problem), is_under_transform()
     if not switch.is_tuned() or not (may_settle or may_be_batched):
         return recursion.scan_to_end(system, problem, keep, first)
-    has_fixed_gains = steady.has_fixed_gains(system, problem)
+    has_fixed_gains = steady_state.has_fixed_gains(system, problem)
     if not has_fixed_gains and not may_be_batched:
         system.is_fused |= system.states <= _MOST_FUSED_WITH_NO_SLOPES and problem.method.is_kalman_filter
         return recursion.scan_to_end(system, problem, keep, first)
     loop = recursion.loop_of(system, problem, keep, first)
-    settling = functools.partial(steady.scan, system, problem, keep, loop.first)
+    settling = functools.partial(steady_state.scan, system, problem, keep, loop.first)
     if may_be_batched:
         alone = settling if may_settle and has_fixed_gains else None
         last, (kept, is_sound) = batched.run(loop, has_fixed_gains, keeps_last, alone)

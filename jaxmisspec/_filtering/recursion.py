@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import linalg, mixture
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data.problem import Problem
-from .._kalman import factored
+from .._kalman import square_root
 from .._kalman.linear import Channels
 from .._kalman.step import Carried, Step
 from .._model.system import System
@@ -63,7 +63,7 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
     is_first = None if first.unknown is None else jnp.arange(len(problem.y)) == 0
     return Loop(
         advance,
-        factored.where_it_helps(first),
+        square_root.where_it_helps(first),
         Row(problem.y, problem.inputs, is_first, problem.is_real),
         status,
     )

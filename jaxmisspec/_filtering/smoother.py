@@ -12,15 +12,15 @@ from .._base.status import Status, StatusCode, first_of, status_if, status_of_ro
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, is_past, read_series
 from .._data.problem import Problem, deliver
-from .._kalman import diffuse, factored
+from .._kalman import diffuse, square_root
 from .._kalman.interface import Filter
 from .._kalman.step import Step
 from .._kalman.update import Belief, update_by_channel
 from .._model.model import StateSpaceModel
 from .._xla import fusion
 from . import passes
-from .each import FrontEnd
 from .filter import check_room_for_states, state_columns, state_summary
+from .front_end import FrontEnd
 from .recursion import where_real
 
 
@@ -70,23 +70,23 @@ def _smooth(problem: Problem, *_: None) -> Smoothed:
     def step_back(carry: tuple[Belief, Array], row: tuple[Any, ...]) -> tuple[Any, Belief]:
         (later, distance), (belief, change, next_input, is_next_real) = carry, row
         _, slope, noise = problem.method.transition(system, belief, next_input)
-        update: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
+        update: Any = square_root.update if isinstance(belief, square_root.Factored) else update_by_channel
 
         # The next state is an observation of this one. The filter's own update then gives the smoother's
         # gain with no inverse, so singular and diffuse covariances need nothing new.
         def condition(surprise: Array) -> tuple[Array, Belief]:
             given, _ = update(belief, surprise, slope, noise, skip_known=True)
-            return given.mean, factored.fold(given)
+            return given.mean, square_root.fold(given)
 
         gain, given = jax.jacfwd(condition, has_aux=True)(distance)
         cov = linalg.symmetrize(given.cov + linalg.congruence(gain, later.cov))
         unknown = None if later.unknown is None else given.unknown + diffuse.transform(gain, later.unknown)
         smoothed = Belief(system.constrain(belief.mean + given.mean), cov, unknown)
         carry = smoothed, change + system.constrained_change(belief.mean, given.mean)
-        carry = where_real(is_next_real, carry, (factored.fold(belief)._replace(doubt=None), change))
+        carry = where_real(is_next_real, carry, (square_root.fold(belief)._replace(doubt=None), change))
         return carry, carry[0]
 
-    last = factored.fold(jax.tree.map(lambda rows: rows[-1], filtered))._replace(doubt=None)
+    last = square_root.fold(jax.tree.map(lambda rows: rows[-1], filtered))._replace(doubt=None)
     rows = (
         *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
         *jax.tree.map(lambda rows: rows[1:], (problem.inputs, problem.is_real)),

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._base import linalg
 from .._base.status import Status
 from .._xla import fusion
-from . import doubt
+from . import inflation
 from .linear import Channels, Dynamics, Linear
 from .step import Carried, Step, condition, propagate
 from .update import Belief
@@ -56,7 +56,7 @@ class Filter(eqx.Module):
         if not system.is_fused:
             fusion.decline()
         cov, status = system.initial_cov()
-        doubts = doubt.blank(system.states, system.channels, cov.dtype) if self.outliers else None
+        doubts = inflation.blank(system.states, system.channels, cov.dtype) if self.outliers else None
         return Belief(
             system.initial_mean, cov, jnp.zeros_like(cov) if system.is_diffuse.any() else None, doubts
         ), status
@@ -91,7 +91,7 @@ class Filter(eqx.Module):
         predicted, is_valid = propagate(belief, transition, is_first, system.is_diffuse)
         step = self.update(system, predicted, y, u, ~jnp.isnan(y) if observed is None else observed)
         if self.outliers:
-            doubts = doubt.revise(predicted.doubt, step, transition.slope, self.outliers)
+            doubts = inflation.revise(predicted.doubt, step, transition.slope, self.outliers)
             step = step._replace(posterior=step.posterior._replace(doubt=doubts))
         return step._replace(is_sound=is_valid & step.is_sound)
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
 from .._base.linalg import Covariance
-from . import diffuse, factored, outliers
-from .factored import Factored
+from . import diffuse, robust, square_root
 from .linear import Channels, Dynamics, Linear, State
+from .square_root import Factored
 from .update import Belief, Surprise, update, without_missing
 
 Carried = TypeVar("Carried", Belief, Factored)
@@ -40,17 +40,17 @@ class Step(NamedTuple):
 
     @property
     def predicted(self) -> Belief:
-        return factored.fold(self.prior)
+        return square_root.fold(self.prior)
 
     @property
     def updated(self) -> Belief:
-        return factored.fold(self.posterior)
+        return square_root.fold(self.posterior)
 
     @property
     def is_imprecise(self) -> Bool[Array, ""]:
         if not isinstance(self.prior, Factored):
             return jnp.zeros((), bool)
-        return jnp.any(self.scored & factored.is_imprecise(self.prior, self.slope, self.surprise.variance))
+        return jnp.any(self.scored & square_root.is_imprecise(self.prior, self.slope, self.surprise.variance))
 
     @property
     def scored(self) -> Bool[Array, " channels"]:
@@ -157,10 +157,10 @@ def condition(
     trust = density = None
     if share:
         readings, bare = without_missing(innovation, slope, noise, observed), predicted._replace(doubt=None)
-        change, judged = outliers.update_in_order(bare, *readings, share, predicted.doubt.turns)
+        change, judged = robust.update_in_order(bare, *readings, share, predicted.doubt.turns)
         change, (surprise, trust, density) = change._replace(doubt=predicted.doubt), judged
     elif isinstance(predicted, Factored):
-        change, surprise = factored.update(predicted, *without_missing(innovation, slope, noise, observed))
+        change, surprise = square_root.update(predicted, *without_missing(innovation, slope, noise, observed))
     else:
         change, surprise = update(predicted, innovation, slope, noise, observed, system.is_fused)
     mean, variances = system.constrain(predicted.mean + change.mean), linalg.diagonal(noise)
@@ -169,7 +169,9 @@ def condition(
     updated = change._replace(
         mean=mean, cov=_without_idle_margin(predicted.cov, change.cov, slope, variances)
     )
-    is_sound = jnp.all(are_sound) & jnp.all(jnp.isfinite(mean + linalg.diagonal(factored.fold(change).cov)))
+    is_sound = jnp.all(are_sound) & jnp.all(
+        jnp.isfinite(mean + linalg.diagonal(square_root.fold(change).cov))
+    )
     return Step(
         predicted,
         updated,
@@ -201,4 +203,4 @@ def observation_cov(
 
 def state_cov(belief: Belief | Factored) -> Float[Array, "states states"]:
     """The covariance as users see it."""
-    return diffuse.total_cov(factored.fold(belief).cov, belief.unknown)
+    return diffuse.total_cov(square_root.fold(belief).cov, belief.unknown)

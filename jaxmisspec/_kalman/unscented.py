@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import linalg
 from .._base.linalg import Covariance, divide, matmul, outer
 from .._xla.tracing import call_tuned, may_jump
-from . import factored
+from . import square_root
+from .batch_cond import only_if
 from .interface import Filter, read_share
 from .linear import Dynamics, Linear, State, linearize
-from .rare import only_if
 from .step import Carried
 
 Points = Float[Array, "points states"]
@@ -126,7 +126,7 @@ class UKF(Filter):
 
 def _root(belief: Carried) -> Float[Array, "states states"]:
     """The covariance's lower triangular root. A state known exactly, or not at all, gets no spread."""
-    cov = factored.fold(belief).cov
+    cov = square_root.fold(belief).cov
     has_spread = linalg.diagonal(cov) > 0
     if belief.unknown is not None:
         has_spread &= jnp.all(belief.unknown == 0, axis=1)

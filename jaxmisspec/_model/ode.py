@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._base import checks, linalg
 from .._base.linalg import Covariance
-from .._xla import habits
-from .flow import Flow, linear_flow
+from .._xla import jax_settings
 from .function import ModelFunction
+from .matrix_exponential import Flow, linear_flow
 from .model import StateFunction, _covariance, as_pytree_function
 from .system import State, linearize
 
@@ -86,7 +86,7 @@ class _Integrator(ModelFunction):
 
 
 class _RungeKutta(_Integrator):
-    @habits.own_settings()
+    @jax_settings.own_settings()
     def __call__(self, p: PyTree, x: State, u: PyTree) -> State:
         def substep(state: State, h: Array) -> State:
             k1 = self.rate(p, state, u)
@@ -99,7 +99,7 @@ class _RungeKutta(_Integrator):
 
 
 class _Exponential(_Integrator):
-    @habits.own_settings()
+    @jax_settings.own_settings()
     def __call__(self, p: PyTree, x: State, u: PyTree) -> State:
         x = _as_state(x)
         return self.repeat(
@@ -114,7 +114,7 @@ class _IntegratedNoise(_Integrator):
         super().__init__(derivative, dt, substeps)
         self.intensity = _covariance("intensity", intensity, "(p, x, u)")
 
-    @habits.own_settings()
+    @jax_settings.own_settings()
     def __call__(self, p: PyTree, x: State, u: PyTree) -> Float[Array, "states states"]:
         x = _as_state(x)
         size = len(x)

@@ -2,7 +2,7 @@
 
 from .episodes import Alarm, Episode
 from .monitor import monitor
+from .monitor_state import MonitorState
 from .result import Monitoring
-from .state import MonitorState
 
 __all__ = ["Alarm", "Episode", "MonitorState", "Monitoring", "monitor"]

@@ -18,7 +18,7 @@ from .._model.parameters import Entries
 from .._xla import fusion
 from .._xla.compiling import compiled
 from . import evidence
-from .evidence import Evidence, Verdict
+from .evidence import Decision, RunningSums
 
 # Every batch is cut or padded to blocks of this many rows, so one compiled program serves them all.
 BLOCK = 1024
@@ -35,7 +35,7 @@ class Memory(NamedTuple):
     is_first: Bool[Array, ""]
     residuals: Float[Array, " channels"]  # The last that was scored in each channel
     outliers: Int[Array, ""]  # How many rows in a row were outliers
-    evidence: Evidence
+    evidence: RunningSums
 
 
 class Tuning(NamedTuple):
@@ -44,7 +44,7 @@ class Tuning(NamedTuple):
 
 
 class Rows(NamedTuple):
-    verdict: Verdict
+    verdict: Decision
     is_skipped: Bool[Any, " rows"]
     is_sound: Bool[Any, " rows"]
     is_precise: Bool[Any, " rows"]

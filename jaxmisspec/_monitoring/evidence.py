@@ -38,14 +38,14 @@ _OLDEST = 2**30
 _LARGEST_LOG_RATIO = 1e4
 
 
-class Evidence(NamedTuple):
+class RunningSums(NamedTuple):
     log_sums: Float[Array, " changes"]  # log R; -inf before the first row
     cusums: Float[Array, " changes"]
     ages: Int[Array, " changes"]  # Rows since each CUSUM was last at zero
     idle_rows: Int[Array, ""]  # Rows since the last that was scored
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     alarm: Bool[Any, "*rows"]
     statistic: Float[Any, "*rows"]
     cause: Int[Any, "*rows"]  # The likeliest change
@@ -58,11 +58,11 @@ def groups(channels: int) -> int:
     return channels + (channels > 1)
 
 
-def blank(free: int, channels: int, dtype: Any) -> Evidence:
+def blank(free: int, channels: int, dtype: Any) -> RunningSums:
     count = 2 * free + len(FAULTS) * groups(channels)
     arrays: list[Any] = [np.full(count, -np.inf, dtype), np.zeros(count, dtype), np.zeros(count, np.int32)]
     arrays.append(np.zeros((), np.int32))
-    return Evidence(*arrays)
+    return RunningSums(*arrays)
 
 
 def fault_log_ratios(
@@ -114,12 +114,12 @@ def _log_weights(moves: int, count: int, dtype: Any) -> Float[np.ndarray, " chan
 
 
 def add(
-    evidence: Evidence,
+    evidence: RunningSums,
     log_ratios: Float[Array, " changes"],
     is_scored: Bool[Array, ""],
     moves: int,
     threshold: Float[Array, ""],
-) -> tuple[Evidence, Verdict]:
+) -> tuple[RunningSums, Decision]:
     """Take in one row. The first `moves` changes are the parameters'. An alarm clears the evidence."""
     dtype, count = log_ratios.dtype, len(log_ratios)
     log_ratios = jnp.clip(log_ratios, -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
@@ -140,8 +140,8 @@ def add(
     merits = cusums + log_weights + (_CLEAR_LEAD * (np.arange(count) < moves)).astype(dtype)
     cause = jnp.argmax(merits).astype(jnp.int32)
     parameter = jnp.argmax(cusums[:moves]).astype(jnp.int32) if moves else jnp.int32(-1)
-    verdict = Verdict(alarm, statistic, cause, parameter, ages[cause])
-    return Evidence(
+    verdict = Decision(alarm, statistic, cause, parameter, ages[cause])
+    return RunningSums(
         jnp.where(alarm, -jnp.inf, log_sums),
         jnp.where(alarm, 0, cusums),
         jnp.where(alarm | (is_scored & (cusums == 0)), 0, ages),

@@ -19,8 +19,8 @@ from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._xla.compiling import is_plain_call
 from . import bank, calibration
+from .monitor_state import VERSION, MonitorState, describe, digest, open_model, resume
 from .result import Monitoring
-from .state import VERSION, MonitorState, describe, digest, open_model, resume
 
 _SHORTEST_RUN = 10
 

@@ -12,7 +12,7 @@ from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels, optional_import
 from .episodes import Alarm, Episode, group
 from .evidence import FAULTS
-from .state import MonitorState
+from .monitor_state import MonitorState
 
 _MOST_EPISODES_SHOWN = 20
 

@@ -15,7 +15,7 @@ from jaxtyping import Bool
 from .._base import checks
 from .._xla import fusion
 from .design import Design, Start, starts_of
-from .records import Records
+from .outcomes import Outcomes
 from .replication import run_chunk
 
 _CPU_CHUNK = 256
@@ -102,7 +102,7 @@ class Engine:
         gaps = np.flatnonzero(np.diff(is_done, prepend=True, append=True)).reshape(-1, 2).tolist()
         return (range(i, min(i + length, stop)) for first, stop in gaps for i in range(first, stop, length))
 
-    def _run(self, span: range) -> tuple[range, Records]:
+    def _run(self, span: range) -> tuple[range, Outcomes]:
         devices, room = len(self.devices), self._width * math.ceil(self._size / self._width)
         share = math.ceil(len(span) / devices)
         offsets = share * np.arange(devices)
@@ -117,9 +117,9 @@ class Engine:
         ):
             starts = starts_of(self.design, self.start, indices.ravel()).reshape(devices, room, -1)
             outcome = run_chunk(self.design, indices, starts, counts, self._width, self._mesh)
-            return span, Records.of(starts[is_used], jax.tree.map(lambda a: np.asarray(a)[is_used], outcome))
+            return span, Outcomes.of(starts[is_used], jax.tree.map(lambda a: np.asarray(a)[is_used], outcome))
 
-    def run(self, is_done: Bool[np.ndarray, " replications"]) -> Generator[tuple[range, Records]]:
+    def run(self, is_done: Bool[np.ndarray, " replications"]) -> Generator[tuple[range, Outcomes]]:
         """The replications that are not done, a chunk at a time, in the order in which they finish."""
         spans = self._spans(is_done)
         if self._threads == 1:

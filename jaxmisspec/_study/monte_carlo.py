@@ -18,7 +18,7 @@ from . import identity
 from .design import read_design
 from .engine import Engine
 from .hosts import Hosts
-from .records import Records
+from .outcomes import Outcomes
 from .store import Store
 from .study import Study
 
@@ -86,7 +86,7 @@ def monte_carlo(
         | {"replications": replications, "chunk_size": chunk_size, "directory": directory is None}
     )
 
-    records, is_done = Records.blank(replications, entries, design.truth.dtype), np.zeros(replications, bool)
+    records, is_done = Outcomes.blank(replications, entries, design.truth.dtype), np.zeros(replications, bool)
     store = None if directory is None else Store(directory, identity.describe(design, start))
     if store is not None:
         hosts.on_first(store.read, records, is_done)
@@ -108,7 +108,7 @@ def _complete(
     engine: Engine,
     hosts: Hosts,
     store: Store | None,
-    records: Records,
+    records: Outcomes,
     is_done: np.ndarray,
     progress: bool | None,
 ) -> None:

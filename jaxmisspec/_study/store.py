@@ -18,13 +18,13 @@ from .._base import tables
 from .._base.status import DataWarning, warn
 from .._storage import archive
 from .identity import Description, differences
-from .records import Records
+from .outcomes import Outcomes
 
 _FORMAT, _VERSION, _READABLE = "jaxmisspec-study", 2, (1, 2)
 _MANIFEST, _LOCK = "study.json", "study.lock"
 _CHUNK = re.compile(r"chunk-(\d{10})-(\d{10})\.npz")
 _PARTIAL = "study.partial"
-_ARRAYS = {"id", *Records._fields}
+_ARRAYS = {"id", *Outcomes._fields}
 _MOST_NAMED = 5
 
 
@@ -86,7 +86,7 @@ class Store:
                 "same arguments as before."
             )
 
-    def _read_chunk(self, path: Path, size: int, like: Records) -> Records | None:
+    def _read_chunk(self, path: Path, size: int, like: Outcomes) -> Outcomes | None:
         """None if the file is damaged."""
         content = path.read_bytes()
         arrays = archive.unpack(content) or {}
@@ -94,13 +94,13 @@ class Store:
             arrays["estimator"] = np.ones(size, np.int32)
         elif arrays.keys() != _ARRAYS or not archive.is_sealed(content):
             return None
-        owner, rows = str(arrays.pop("id")), Records(**arrays)
+        owner, rows = str(arrays.pop("id")), Outcomes(**arrays)
         if owner != self._manifest["id"]:
             raise ValueError(f"{path} belongs to another study. Move it out of the directory.")
         is_whole = all(part.shape == (size, *whole.shape[1:]) for part, whole in zip(rows, like, strict=True))
         return rows if is_whole else None
 
-    def read(self, records: Records, is_done: Bool[np.ndarray, " replications"]) -> None:
+    def read(self, records: Outcomes, is_done: Bool[np.ndarray, " replications"]) -> None:
         """Fill in the replications that are saved, and mark them as done."""
         with self._explained("read"):
             chunks = self._chunks()
@@ -144,7 +144,7 @@ class Store:
         self._write_atomically(_MANIFEST, (json.dumps(manifest, indent=1, allow_nan=False) + "\n").encode())
         self._manifest = manifest
 
-    def write(self, span: range, rows: Records) -> None:
+    def write(self, span: range, rows: Outcomes) -> None:
         with self._explained("save"):
             # Not before the first chunk, so that a study that never ran does not hold the directory.
             # Not after it, or a release that knows only version 1 would take the chunk for one of its own.

@@ -12,7 +12,7 @@ from .._base import tables
 from .._base.status import Status, StatusCode
 from .._data.labels import optional_import
 from .._model.parameters import Entries, Layout
-from .records import ESTIMATOR, Records
+from .outcomes import ESTIMATOR, Outcomes
 
 _LEVEL = 0.05
 _TRY_FLOAT64 = ' Rounding may be to blame: try float64, with jax.config.update("jax_enable_x64", True).'
@@ -47,7 +47,7 @@ class Study(eqx.Module):
         objective: The objective's name.
     """
 
-    _records: Records
+    _records: Outcomes
     _truth: Float[np.ndarray, " entries"]
     _layout: Layout = eqx.field(static=True)
     _free: Entries = eqx.field(static=True)

@@ -11,7 +11,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from . import fusion, habits, shards, switch
+from . import fusion, jax_settings, shards, switch
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -70,7 +70,7 @@ class compiled(Generic[Arguments, Result]):
             token = _has_transform.set(not is_plain)
             alone = _tracing if is_plain else contextlib.nullcontext()
             try:
-                with alone, fusion.allowed(permit), habits.own_settings():
+                with alone, fusion.allowed(permit), jax_settings.own_settings():
                     if is_plain or path == "plain":
                         return call(arrays, structure, others)
                     return shards.on_own_shard(lambda arrays: call(arrays, structure, others), arrays)
@@ -112,7 +112,7 @@ class compiled(Generic[Arguments, Result]):
             except Exception as error:
                 failure = error
         # A fault of the caller's is raised here too. If this call works, the fault was the tuned path's.
-        with switch.plain(), habits.explained():
+        with switch.plain(), jax_settings.explained():
             result = self._jitted(arrays, (is_plain, "plain", *rest), None)
         if failure is not None:
             switch.give_up(failure)

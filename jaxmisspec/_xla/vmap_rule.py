@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from . import habits, switch
+from . import jax_settings, switch
 from .tracing import ClosedJaxpr
 
 # A function of flat arrays, and what gives its batched form from the batch's size and each array's axis.
@@ -22,7 +22,7 @@ def _run(*arrays: Any, fast: ClosedJaxpr, **_: Any) -> list[Any]:
     return jax.core.eval_jaxpr(fast.jaxpr, fast.consts, *arrays)
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def _differentiate(arrays: Any, tangents: Any, *, written: Flat, **_: Any) -> tuple[Any, Any]:
     from jax.interpreters import ad
 
@@ -35,7 +35,7 @@ def _differentiate(arrays: Any, tangents: Any, *, written: Flat, **_: Any) -> tu
     return values, [ad.Zero(jax.typeof(s)) if s.dtype == jax.dtypes.float0 else s for s in slopes]
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def _batch(
     primitive: Any, batch: Any, arrays: Any, axes: Any, *, written: Flat, fast: ClosedJaxpr, rule: Rule | None
 ) -> tuple[list[Any], list[int | None]]:

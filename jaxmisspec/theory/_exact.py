@@ -16,8 +16,8 @@ from .._model.model import StateSpaceModel
 from .._residuals.scoring import RESIDUALS
 from .._xla.compiling import compiled
 from ._expansion import Matrices, expand
-from ._recursion import Row, Terms, propagate
-from ._setting import Setting, deliver_if_linear, read_setting
+from ._mismatch import Mismatch, deliver_if_linear, read_setting
+from ._recursion import LinearRow, Terms, propagate
 
 LINEARIZED = (
     "The model is not linear, so this is an approximation: it was linearised along its noise-free path."
@@ -95,7 +95,7 @@ class ErrorMoments(eqx.Module):
         return "\n\n".join(parts if self.is_linear else [*parts, tables.paragraph(LINEARIZED)])
 
 
-def _exact_law(z: Terms, data: tuple[Matrices, Matrices, Array]) -> Row:
+def _exact_law(z: Terms, data: tuple[Matrices, Matrices, Array]) -> LinearRow:
     # Differences of the two models come first, so that a large state cancels exactly where they agree.
     true, given, gain = data
     state = matmul(true.A, z.state) + z.transition_noise
@@ -105,11 +105,11 @@ def _exact_law(z: Terms, data: tuple[Matrices, Matrices, Array]) -> Row:
     innovation = matmul(given.C, prior_error) + misreading + z.observation_noise
     correction = matmul(gain, innovation)
     residuals = jnp.concatenate([innovation, innovation - matmul(given.C, correction)])
-    return Row(state, prior_error - correction, residuals, (true.Q, true.R))
+    return LinearRow(state, prior_error - correction, residuals, (true.Q, true.R))
 
 
 @compiled
-def _moments(setting: Setting) -> ErrorMoments:
+def _moments(setting: Mismatch) -> ErrorMoments:
     expansion = expand(setting)
     found = propagate(setting, expansion, _exact_law, (expansion.true, expansion.given, expansion.gains))
     m = expansion.gains.shape[2]

@@ -14,7 +14,7 @@ from .._kalman import diffuse
 from .._kalman.extended import EKF
 from .._kalman.update import Belief, update
 from .._model.system import System, linearize
-from ._setting import Setting
+from ._mismatch import Mismatch
 
 # How many standard deviations from the path the model is tried, to see whether it is linear.
 _REACHES = (-5.0, -0.7, 1.3, 5.0)
@@ -82,7 +82,7 @@ def _gains(system: System, path: Path, inputs: PyTree) -> tuple[Array, Array, St
     return gains, covs, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
 
 
-def expand(setting: Setting) -> Expansion:
+def expand(setting: Mismatch) -> Expansion:
     truth, given = setting.system(setting.true_values), setting.system(setting.values)
     size = 8 * setting.steps * (truth.states + truth.channels) ** 2
     checks.fits_in_memory(f"The theory of {setting.steps:,} steps", size, truth.dtype, "Use fewer steps.")
@@ -108,7 +108,7 @@ def expand(setting: Setting) -> Expansion:
 
 
 def is_linear(
-    setting: Setting, expansion: Expansion, spreads: Float[Array, "rows states"]
+    setting: Mismatch, expansion: Expansion, spreads: Float[Array, "rows states"]
 ) -> Bool[Array, ""]:
     """Whether both models equal their expansions as far from the path as the state and the filter go."""
     if setting.model.residual is not None:

@@ -16,8 +16,8 @@ from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled
 from ._exact import LINEARIZED
 from ._expansion import Matrices, Path, expand, matrices
-from ._recursion import Row, Terms, propagate
-from ._setting import Setting, deliver_if_linear, read_setting
+from ._mismatch import Mismatch, deliver_if_linear, read_setting
+from ._recursion import LinearRow, Terms, propagate
 
 
 class FirstOrder(eqx.Module):
@@ -113,7 +113,7 @@ def _theorem(given: _Coefficients, change: _Coefficients, gain: Array) -> tuple[
     return E, F, jnp.concatenate(W, axis=1), change.d, change.C, change.sigma
 
 
-def _first_order_law(z: Terms, data: tuple[Any, ...]) -> Row:
+def _first_order_law(z: Terms, data: tuple[Any, ...]) -> LinearRow:
     true, given, gain, (E_x, F_x, W_x, E_y, F_y, W_y), path = data
     eta, epsilon = z.transition_noise, z.observation_noise
     state = matmul(true.A, z.state) + matmul(linalg.root(true.Q), eta)
@@ -124,11 +124,11 @@ def _first_order_law(z: Terms, data: tuple[Any, ...]) -> Row:
     interpolation = matmul(given.C, error) + noise
     interpolation += z.constant(E_y) + matmul(F_y, state + z.constant(path.after)) + matmul(W_y, epsilon)
     units = (jnp.eye(len(eta), dtype=gain.dtype), jnp.eye(len(epsilon), dtype=gain.dtype))
-    return Row(state, error, interpolation, units)
+    return LinearRow(state, error, interpolation, units)
 
 
 @compiled
-def _first_order(setting: Setting) -> FirstOrder:
+def _first_order(setting: Mismatch) -> FirstOrder:
     expansion = expand(setting)
     path, gains = expansion.path, expansion.gains
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._base import checks, linalg
 from .._base.status import Status, StatusCode, first_of, status_of_rows
 from ._expansion import Expansion, is_linear
-from ._setting import Setting
+from ._mismatch import Mismatch
 
 # A random vector is held as a matrix that acts on (1, x − path, e, the row's noises), with x and e of the
 # row before. Sums and products with matrices then read as they do in the paper.
@@ -30,7 +30,7 @@ class Terms(NamedTuple):
         return vector[:, None] * self.one
 
 
-class Row(NamedTuple):
+class LinearRow(NamedTuple):
     """What one row makes of them."""
 
     state: Affine
@@ -49,14 +49,14 @@ class Moments(NamedTuple):
 
 
 def propagate(
-    setting: Setting, expansion: Expansion, law: Callable[[Terms, Any], Row], rows: PyTree
+    setting: Mismatch, expansion: Expansion, law: Callable[[Terms, Any], LinearRow], rows: PyTree
 ) -> Moments:
     """The moments at every row, and the residuals' autocovariances at the last."""
     (n, m), dtype = expansion.gains.shape[1:], expansion.gains.dtype
     terms = Terms(*jnp.split(jnp.eye(1 + 3 * n + m, dtype=dtype), [1, 1 + n, 1 + 2 * n, 1 + 3 * n]))
     of_pair = slice(1, 1 + 2 * n)
 
-    def joint_cov(cov: Array, row: Row) -> Array:
+    def joint_cov(cov: Array, row: LinearRow) -> Array:
         return jax.scipy.linalg.block_diag(jnp.zeros((1, 1), dtype), cov, *row.noise_covs)
 
     def advance(carry: tuple[Any, ...], data: Any) -> tuple[tuple[Any, ...], tuple[Array, Array, Array]]:

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared import nile, rates, vix
+from benchmarks.shared.ar1 import NINE_CHANNELS, scenario_series
+from benchmarks.shared.values import GUESS, TRUTH
 from tests.reference import sampling_error
-from tests.shared import nile, rates, vix
-from tests.shared.ar1 import NINE_CHANNELS, scenario_series
-from tests.shared.values import GUESS, TRUTH
 
 AR1 = jm.models.ar1()
 COUNT = 600

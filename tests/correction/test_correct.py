@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared import rates
+from benchmarks.shared.ar1 import scenario_series
+from benchmarks.shared.systems import minimised
+from benchmarks.shared.values import GUESS
 from tests.reference import ar1_series, ar2_model
-from tests.shared import rates
-from tests.shared.ar1 import scenario_series
-from tests.shared.values import GUESS
-from tests.systems import minimised
 
 AR1 = jm.models.ar1()
 # Every number of AR(1) as a parameter, most of them with no bound.

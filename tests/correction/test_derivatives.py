@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.experiments import gaps_to_finite_differences
+from benchmarks.shared.records import WITH_OFFSET, ar1_records, lengths
+from benchmarks.shared.values import GUESS
 from tests.reference import ar1_series
-from tests.shared.experiments import gaps_to_finite_differences
-from tests.shared.records import WITH_OFFSET, ar1_records, lengths
-from tests.shared.values import GUESS
 
 AR1 = jm.models.ar1()
 

@@ -4,9 +4,9 @@ import scipy.optimize
 import scipy.signal
 
 import jaxmisspec as jm
+from benchmarks.shared.experiments import LAG, LAG_TRUTH, lag_series
+from benchmarks.shared.systems import words
 from tests.reference import sampling_error
-from tests.shared.experiments import LAG, LAG_TRUTH, lag_series
-from tests.systems import words
 
 GUESS = {**LAG_TRUTH, "keep": 0.7, "gain": 2.0, "q": 0.5}
 

@@ -11,11 +11,11 @@ import pytest
 import scipy.optimize
 
 import jaxmisspec as jm
+from benchmarks.shared.ar1 import scenario_series
+from benchmarks.shared.systems import LEVEL_TRUTH, level_series, words
+from benchmarks.shared.values import GUESS, TRUTH
 from jaxmisspec._residuals import objectives
 from tests.reference import ar1_series, sampling_error
-from tests.shared.ar1 import scenario_series
-from tests.shared.values import GUESS, TRUTH
-from tests.systems import LEVEL_TRUTH, level_series, words
 
 AR1, LEVEL = jm.models.ar1(), jm.models.local_level()
 KNOWN_START = dataclasses.replace(LEVEL, initial_mean=lambda p: p["start"], initial_cov=0.0)

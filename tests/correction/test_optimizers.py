@@ -8,10 +8,10 @@ import pytest
 import scipy.optimize
 
 import jaxmisspec as jm
+from benchmarks.shared import rates
+from benchmarks.shared.systems import minimised
+from benchmarks.shared.values import GUESS, TRUTH
 from tests.reference import ar1_series
-from tests.shared import rates
-from tests.shared.values import GUESS, TRUTH
-from tests.systems import minimised
 
 AR1 = jm.models.ar1()
 # The observation is NaN wherever alpha is above the wall, which no bound declares.

@@ -6,8 +6,8 @@ import scipy.optimize
 import statsmodels.api as sm
 
 import jaxmisspec as jm
-from tests.shared import nile
-from tests.systems import words
+from benchmarks.shared import nile
+from benchmarks.shared.systems import words
 
 matplotlib.use("agg")
 LEVEL = jm.models.local_level()

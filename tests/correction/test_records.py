@@ -9,10 +9,10 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.records import WITH_OFFSET, ar1_records, lengths
+from benchmarks.shared.systems import words
+from benchmarks.shared.values import GUESS, TRUTH
 from tests.reference import sampling_error
-from tests.shared.records import WITH_OFFSET, ar1_records, lengths
-from tests.shared.values import GUESS, TRUTH
-from tests.systems import words
 
 AR1, SIZES = jm.models.ar1(), lengths(60)
 OFFSET_GUESS = {**GUESS, "offset": 0.0}

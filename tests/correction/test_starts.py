@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxmisspec as jm
-from tests.shared.experiments import SINE, TIMES, sine
-from tests.systems import words
+from benchmarks.shared.experiments import SINE, TIMES, sine
+from benchmarks.shared.systems import words
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.values import GUESS
 from tests.reference import identity
-from tests.shared.values import GUESS
 
 MODEL = jm.models.ar1()
 ITEMS = [1, 2, None, 0, -1, 3, 2, 1]

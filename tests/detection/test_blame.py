@@ -7,8 +7,15 @@ import numpy as np
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.systems import (
+    LEVEL_TRUTH,
+    OSCILLATOR,
+    OSCILLATOR_TRUTH,
+    level_series,
+    oscillator_series,
+    words,
+)
 from tests.reference import sampling_error
-from tests.systems import LEVEL_TRUTH, OSCILLATOR, OSCILLATOR_TRUTH, level_series, oscillator_series, words
 
 LEVEL = jm.models.local_level()
 

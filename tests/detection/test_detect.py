@@ -8,11 +8,11 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
 import jaxmisspec as jm
+from benchmarks.shared import rates
+from benchmarks.shared.ar1 import scenario_series
+from benchmarks.shared.linear import linear_case
+from benchmarks.shared.values import GUESS, TRUTH
 from tests.reference import ar1_series, ar2_model, identity, sampling_error
-from tests.shared import rates
-from tests.shared.ar1 import scenario_series
-from tests.shared.linear import linear_case
-from tests.shared.values import GUESS, TRUTH
 
 AR1 = jm.models.ar1()
 

@@ -12,12 +12,12 @@ import pandas as pd
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
 from jaxmisspec._diagnosis import descent, passes, screen
 from jaxmisspec._diagnosis.candidates import Catalogue
 from jaxmisspec._diagnosis.holdout import HeldOut, forecasts_clearly_worse
 from jaxmisspec._diagnosis.screen import Linearised
 from jaxmisspec._diagnosis.terms import Term
-from tests.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
 
 matplotlib.use("agg")
 

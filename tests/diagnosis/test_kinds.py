@@ -11,7 +11,7 @@ import scipy.signal
 from statsmodels.datasets import nile
 
 import jaxmisspec as jm
-from tests.shared.oscillator import MODEL, TRUTH, mends, record
+from benchmarks.shared.oscillator import MODEL, TRUTH, mends, record
 
 pytestmark = pytest.mark.slow
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared import problems
 from jaxmisspec._xla import scalars
-from tests.shared import problems
 
 WIDE = 64
 

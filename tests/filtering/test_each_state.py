@@ -12,8 +12,8 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import jaxmisspec as jm
+from benchmarks.shared.values import TRUTH
 from tests.reference import ar1_series
-from tests.shared.values import TRUTH
 
 NAMES, NOISE = ["level", "$cycle$", "fading"], np.array([0.1, 0.4, 0.05])
 MIXED = jm.StateSpaceModel(

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from jaxmisspec._filtering import batched, steady
+from jaxmisspec._filtering import batched, steady_state
 from jaxmisspec._kalman import update
 from jaxmisspec._xla import scalars, tracing
 from tests.reference import naive_filter
@@ -28,7 +28,7 @@ PATHS = {
     "wide kernel": ((9, 16), (2, 6), None, 130, False),
 }
 SPIED = {
-    "settled gain": (steady, "_reuse"),
+    "settled gain": (steady_state, "_reuse"),
     "scalar split": (scalars, "scan"),
     "joint update": (update, "_update_jointly"),
     "fused products": (tracing, "_fused_product"),

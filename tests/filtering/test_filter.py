@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.linear import gradient_gap, linear_case, statsmodels_gaps
+from benchmarks.shared.values import GUESS
 from tests.reference import ar1_series, ar2_model, first_state, identity, naive_filter, static_model
-from tests.shared.linear import gradient_gap, linear_case, statsmodels_gaps
-from tests.shared.values import GUESS
 
 
 @pytest.mark.slow_except("3-2-known-True", "1-9-known-False")

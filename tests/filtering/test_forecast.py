@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared import problems
 from tests.reference import identity
-from tests.shared import problems
 
 DRIVEN = jm.StateSpaceModel(lambda p, x, u: x + u, identity, 0.5, 1.0, 0.0, 0.5)
 

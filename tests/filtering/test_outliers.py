@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmisspec as jm
+from benchmarks.shared.values import TRUTH
 from tests.reference import ar1_series
-from tests.shared.values import TRUTH
 
 ROBUST, ROWS = jm.EKF(outliers=0.01), 400
 

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.records import WITH_OFFSET, ar1_records
+from benchmarks.shared.systems import OSCILLATOR, OSCILLATOR_TRUTH, oscillator_series
+from benchmarks.shared.values import GUESS
 from jaxmisspec._data.padding import padded_length
-from tests.shared.records import WITH_OFFSET, ar1_records
-from tests.shared.values import GUESS
-from tests.systems import OSCILLATOR, OSCILLATOR_TRUTH, oscillator_series
 
 # With no data its state overflows within a few rows, as it would in the padding.
 EXPLOSIVE = jm.StateSpaceModel(lambda p, x, u: jnp.exp(3 * x), lambda p, x, u: x, 1e4, 1e-4, 0.0, 1.0)

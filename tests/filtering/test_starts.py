@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxmisspec as jm
-from tests.shared import nile
-from tests.shared.linear import gradient_gap
+from benchmarks.shared import nile
+from benchmarks.shared.linear import gradient_gap
 
 # A local linear trend, whose level and slope are each held in a unit of their own.
 TREND = jm.StateSpaceModel(

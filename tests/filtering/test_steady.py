@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from jaxmisspec._filtering import steady
+from benchmarks.shared.linear import linear_case, statsmodels_gaps
+from jaxmisspec._filtering import steady_state
 from tests.reference import identity
-from tests.shared.linear import linear_case, statsmodels_gaps
 
 ROWS = 500
 
@@ -85,9 +85,9 @@ def test_derivatives_in_many_parameters_on_a_settled_gain_are_the_plain_paths(mo
     y = np.array(jm.simulate(model, params, 600, key=jax.random.key(0)).observations)
     y[300, 1], settled = np.nan, []
     monkeypatch.setattr(
-        steady,
+        steady_state,
         "_reuse",
-        lambda *arguments, reuse=steady._reuse: (
+        lambda *arguments, reuse=steady_state._reuse: (
             jax.debug.callback(lambda: settled.append(1)) or reuse(*arguments)
         ),
     )

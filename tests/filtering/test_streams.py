@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.linear import linear_case
+from benchmarks.shared.values import GUESS, TRUTH
 from tests.reference import ar1_series
-from tests.shared.linear import linear_case
-from tests.shared.values import GUESS, TRUTH
 
 FIELDS = ("means", "covs", "predicted_covs", "standardized", "interpolations", "outlier_probabilities")
 

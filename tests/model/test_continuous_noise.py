@@ -7,7 +7,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
-from tests.shared.van_loan import van_loan
+from benchmarks.shared.van_loan import van_loan
 
 
 def linear(p, x, u):

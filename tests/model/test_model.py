@@ -10,8 +10,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared.values import GUESS, TRUTH
 from tests.reference import ar1_series, identity, static_model
-from tests.shared.values import GUESS, TRUTH
 
 PAIR = static_model([0.0, 0.0])
 INDEFINITE = np.array([[1.0, 2.0], [2.0, 1.0]])

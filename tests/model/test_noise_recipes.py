@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import jaxmisspec as jm
+from benchmarks.shared.van_loan import van_loan
 from tests.reference import naive_filter
-from tests.shared.van_loan import van_loan
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from scipy.interpolate import make_smoothing_spline
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxmisspec as jm
-from tests.shared.van_loan import van_loan
+from benchmarks.shared.van_loan import van_loan
 
 VARIANCES = {"observation_var": 1.0, "level_var": 0.2, "trend_var": 0.01, "season_var": 0.05}
 

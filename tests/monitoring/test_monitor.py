@@ -9,9 +9,9 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import jaxmisspec as jm
+from benchmarks.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows, with_gaps
+from benchmarks.shared.values import HESTON_TRUTH, TRUTH
 from jaxmisspec._monitoring import calibration, monitor
-from tests.shared.ar1 import NINE_STRONG_CHANNELS, STRONG_LOADINGS, ar1_rows, with_gaps
-from tests.shared.values import HESTON_TRUTH, TRUTH
 
 AR1 = jm.models.ar1()
 

@@ -4,10 +4,10 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxmisspec as jm
+from benchmarks.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap
+from benchmarks.shared.values import GUESS
 from jaxmisspec._residuals import moments, scoring
 from tests.reference import ar1_series
-from tests.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap
-from tests.shared.values import GUESS
 
 
 @pytest.mark.slow_except("whiteness-interpolation")

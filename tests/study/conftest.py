@@ -2,7 +2,7 @@ import jax
 import pytest
 
 import jaxmisspec as jm
-from tests.shared.values import GUESS, TRUTH
+from benchmarks.shared.values import GUESS, TRUTH
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.records import WITH_OFFSET
 from jaxmisspec._study import engine
 from jaxmisspec._study.design import read_design
 from jaxmisspec._study.replication import run_chunk
-from tests.shared.records import WITH_OFFSET
 
 TRUTH = {"gamma": 0.9, "alpha": 3.0}
 

@@ -16,7 +16,7 @@ import pytest
 
 import jaxmisspec as jm
 from jaxmisspec._cli import main, runtime
-from jaxmisspec._study.records import ESTIMATOR, Records
+from jaxmisspec._study.outcomes import ESTIMATOR, Outcomes
 from jaxmisspec._study.store import Store
 
 RELEASED = Path(__file__).parent / "released"
@@ -86,7 +86,7 @@ def test_the_command_line_says_that_a_study_is_mixed(old, capsys, monkeypatch):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_no_flipped_bit_of_a_chunk_gives_other_numbers(old, version):
-    path, like = old / "chunk-0000000000-0000000002.npz", Records.blank(2, 2, float)
+    path, like = old / "chunk-0000000000-0000000002.npz", Outcomes.blank(2, 2, float)
     store = Store(old, json.loads((old / "study.json").read_text()))
     store.read(like, np.zeros(2, bool))
     if version == 2:

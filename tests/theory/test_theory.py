@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.stats
 
 import jaxmisspec as jm
+from benchmarks.shared.moments import INPUTS, LAGS, MODEL, STEPS, TRUE, remainders, wrong, z_scores
 from jaxmisspec import theory
-from tests.shared.moments import INPUTS, LAGS, MODEL, STEPS, TRUE, remainders, wrong, z_scores
 
 SIZE = {"steps": STEPS, "lags": LAGS, "inputs": INPUTS}
 AR1, RIGHT = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmisspec as jm
+from benchmarks.shared import nile
+from benchmarks.shared.records import ar1_records
+from benchmarks.shared.values import TRUTH
 from tests.reference import ar1_series, sampling_error, static_model
-from tests.shared import nile
-from tests.shared.records import ar1_records
-from tests.shared.values import TRUTH
 
 matplotlib.use("agg")
 AR1, LEVEL = jm.models.ar1(), jm.models.local_level()

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.linear import linear_case
+from benchmarks.shared.values import GUESS
 from tests.reference import ar1_series, identity
-from tests.shared.linear import linear_case
-from tests.shared.values import GUESS
 
 _EVENTS = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, duration, **_: _EVENTS.append(event))

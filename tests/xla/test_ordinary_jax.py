@@ -12,8 +12,8 @@ import optax
 import pytest
 
 import jaxmisspec as jm
+from benchmarks.shared.values import GUESS
 from tests.reference import ar1_series
-from tests.shared.values import GUESS
 
 AR1 = jm.models.ar1()
 IN_SHARD_MAP = """
@@ -21,7 +21,7 @@ import os, jax, numpy as np, pytest
 from jax.sharding import AxisType, PartitionSpec as P
 import jaxmisspec as jm
 from tests.reference import ar1_series
-from tests.shared.values import GUESS
+from benchmarks.shared.values import GUESS
 
 jax.config.update("jax_enable_x64", True)
 model, y = jm.models.ar1(), np.stack([ar1_series(seed, 64) for seed in range(2)])

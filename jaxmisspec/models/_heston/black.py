@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._xla import habits
-from .checks import call_flags, common_shape, in_range
-from .parameters import as_float
+from ..._xla import jax_settings
+from .heston_parameters import as_float
+from .ranges import call_flags, common_shape, in_range
 
 # The bracket on volatility × √maturity. Above it every price equals its upper bound to rounding.
 _BRACKET = (1e-9, 40.0)
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def implied_volatility(
     price: ArrayLike,
     spot: ArrayLike,
@@ -78,7 +78,7 @@ def _from_spot(
 
 
 @jax.jit
-@habits.own_settings()
+@jax_settings.own_settings()
 def black_volatility(
     price: Float[Array, "..."],
     forward: Float[Array, "..."],
@@ -128,7 +128,7 @@ def _deviation(value: Float[Array, "..."], distance: Float[Array, "..."]) -> Flo
 
 
 @_deviation.defjvp
-@habits.own_settings()
+@jax_settings.own_settings()
 def _deviation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (value, distance), (d_value, d_distance) = primals, tangents
     deviation = _deviation(value, distance)

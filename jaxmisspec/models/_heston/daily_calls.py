@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._base import checks
 from ..._model.function import ModelFunction
 from ..._model.model import EKF, StateSpaceModel
-from ..._xla import habits
+from ..._xla import jax_settings
 from . import dynamics, surface
-from .parameters import BOUNDS, Heston, as_float, read
+from .heston_parameters import BOUNDS, Heston, as_float, read
 
 _RATE = 0.05
 _FIRST_SPOT = 100.0
@@ -61,7 +61,7 @@ class _Prepared(NamedTuple):
     calls: surface.Surface
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def _prepare(params: Mapping[str, Any]) -> _Prepared:
     p = read(params)
     return _Prepared(p, _tabulate(p))
@@ -82,7 +82,7 @@ def _transition_cov(p: _Prepared, x: Float[Array, "1"], spot: Any) -> Float[Arra
     return dynamics.conditional_variance(p.heston, x, dynamics.TRADING_DAY)
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def _observation(p: _Prepared, x: Float[Array, "1"], spot: Any) -> Float[Array, "9"]:
     if not eqx.is_array_like(spot) or jnp.size(spot) != 1:
         raise ValueError(
@@ -96,7 +96,7 @@ def _observation(p: _Prepared, x: Float[Array, "1"], spot: Any) -> Float[Array, 
 class _Simulator(ModelFunction):
     noise_sd: Float[Array, "9"]
 
-    @habits.own_settings()
+    @jax_settings.own_settings()
     def __call__(
         self, p: _Prepared, key: PRNGKeyArray, steps: int, spots: Float[Array, " steps"] | None
     ) -> tuple[Float[Array, "steps 1"], Float[Array, "steps 9"], Float[Array, " steps"]]:

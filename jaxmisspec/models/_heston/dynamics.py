@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import gamma
-from .parameters import Heston
+from .heston_parameters import Heston
 
 TRADING_DAY = 1 / 252
 

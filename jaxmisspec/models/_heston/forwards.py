@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._quotes.quote_table import exclude, usable
 from .black import black_volatility, normal_cdf, normal_pdf
-from .quote_table import exclude, usable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from .parameters import Heston
+from .heston_parameters import Heston
 from .trigonometry import cos_sin
 
 Grid = Float[Array, "v nodes"]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .quote_table import exclude, usable
+from ..._quotes.quote_table import exclude, usable
 
 if TYPE_CHECKING:
     import pandas as pd

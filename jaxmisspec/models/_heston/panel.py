@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ..._model.model import StateSpaceModel
+from ..._quotes.headers import as_pandas, below_titles
+from ..._quotes.quote_table import USED, read_quotes, usable
 from .black import black_volatility, warn_of_unreachable
 from .forwards import NO_FORWARD, add_black_terms, add_forwards
 from .grid import assign_channels, check_grid
-from .quote_columns import as_pandas, below_titles
 from .quote_model import Contracts, quote_model
-from .quote_table import USED, read_quotes, usable
 from .schedule import schedule
 
 if TYPE_CHECKING:

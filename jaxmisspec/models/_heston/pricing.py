@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._xla import habits
-from .checks import call_flags, common_shape, in_range
+from ..._xla import jax_settings
 from .fourier import covered_call
-from .parameters import Heston, as_float, read
+from .heston_parameters import Heston, as_float, read
+from .ranges import call_flags, common_shape, in_range
 
 _NODES = 96
 # Each contract holds several complex arrays of _NODES entries, so long tables go in batches.
 _BATCH = 4096
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def heston_price(
     params: Mapping[str, Any],
     variance: ArrayLike,

@@ -7,9 +7,9 @@ import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._model.model import EKF, StateSpaceModel
-from ..._xla import habits
+from ..._xla import jax_settings
 from . import dynamics
-from .parameters import BOUNDS, Heston, as_float, read
+from .heston_parameters import BOUNDS, Heston, as_float, read
 from .pricing import forward_price
 
 # Fewer than the public pricer uses: the error is still far below any tick.
@@ -28,7 +28,7 @@ class Contracts(NamedTuple):
     noise_unit: Float[Array, "*rows m"]
 
 
-class _Prepared(NamedTuple):
+class _PreparedQuotes(NamedTuple):
     heston: Heston
     noise: Float[Array, ""]
 
@@ -50,15 +50,15 @@ def quote_model() -> StateSpaceModel:
     )
 
 
-@habits.own_settings()
-def _prepare(params: Mapping[str, Any]) -> _Prepared:
+@jax_settings.own_settings()
+def _prepare(params: Mapping[str, Any]) -> _PreparedQuotes:
     p = read(params)
     if "noise" not in params:
         raise ValueError(
             "params lacks noise, the scale of the quote errors. Start from 0.01, one volatility point, "
             'with noise="vega", or from 1.0, one half spread, with noise="spread".'
         )
-    return _Prepared(p, as_float(params["noise"]))
+    return _PreparedQuotes(p, as_float(params["noise"]))
 
 
 def _contracts(inputs: Any) -> Contracts:
@@ -67,33 +67,33 @@ def _contracts(inputs: Any) -> Contracts:
     return inputs
 
 
-def _transition(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Array, "1"]:
+def _transition(p: _PreparedQuotes, x: Float[Array, "1"], u: Contracts) -> Float[Array, "1"]:
     return dynamics.conditional_mean(p.heston, x, _contracts(u).elapsed)
 
 
-def _transition_cov(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Array, "1"]:
+def _transition_cov(p: _PreparedQuotes, x: Float[Array, "1"], u: Contracts) -> Float[Array, "1"]:
     return dynamics.conditional_variance(p.heston, x, _contracts(u).elapsed)
 
 
-@habits.own_settings()
-def _observation(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Array, " m"]:
+@jax_settings.own_settings()
+def _observation(p: _PreparedQuotes, x: Float[Array, "1"], u: Contracts) -> Float[Array, " m"]:
     u = _contracts(u)
     return u.discount * forward_price(p.heston, x[0], u.forward, u.strike, u.maturity, u.call, _NODES)
 
 
-def _observation_cov(p: _Prepared, x: Float[Array, "1"], u: Contracts) -> Float[Array, " m"]:
+def _observation_cov(p: _PreparedQuotes, x: Float[Array, "1"], u: Contracts) -> Float[Array, " m"]:
     return (p.noise * _contracts(u).noise_unit) ** 2
 
 
-def _keep_positive(p: _Prepared, x: Float[Array, "1"]) -> Float[Array, "1"]:
+def _keep_positive(p: _PreparedQuotes, x: Float[Array, "1"]) -> Float[Array, "1"]:
     """A rounded floor: real quotes do push the variance to zero, and a kink there stalls the optimiser."""
     width = 0.01 * p.heston.theta
     return dynamics.keep_positive(p, width * jax.nn.softplus(x / width))
 
 
-@habits.own_settings()
+@jax_settings.own_settings()
 def _simulate(
-    p: _Prepared, key: PRNGKeyArray, steps: int, inputs: Contracts
+    p: _PreparedQuotes, key: PRNGKeyArray, steps: int, inputs: Contracts
 ) -> tuple[Float[Array, "steps 1"], Float[Array, "steps m"], Contracts]:
     variance_key, noise_key = jax.random.split(key)
     states = dynamics.variance_path(p.heston, variance_key, _contracts(inputs).elapsed)[1:, None]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .fourier import covered_call
-from .parameters import Heston
+from .heston_parameters import Heston
 
 _PIECES = 8
 _TERMS = 12

@@ -6,7 +6,7 @@ from scipy import stats
 
 from jaxmisspec.models import heston_price
 from jaxmisspec.models._heston import dynamics, gamma
-from jaxmisspec.models._heston.parameters import Heston
+from jaxmisspec.models._heston.heston_parameters import Heston
 
 DRAWS = 10_000
 # Each statistical check fails a correct sampler about once in a thousand seeds.

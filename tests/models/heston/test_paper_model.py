@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxmisspec as jm
-from tests.shared.heston import QuantLibCalls, numpy_filter
-from tests.shared.values import HESTON_BIASED, HESTON_GUESS, HESTON_TRUTH
+from benchmarks.shared.heston import QuantLibCalls, numpy_filter
+from benchmarks.shared.values import HESTON_BIASED, HESTON_GUESS, HESTON_TRUTH
 
 NO_FELLER = {"kappa": 0.5, "theta": 0.04, "sigma": 1.0, "rho": -0.8}
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.shared.heston import quantlib_price, random_cases
 from jaxmisspec.models import heston_price, implied_volatility
-from tests.shared.heston import quantlib_price, random_cases
 
 PAPER = {"kappa": 4.0, "theta": 0.03, "sigma": 0.4, "rho": -0.5}
 

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 from scipy import stats
 
+from jaxmisspec._quotes.headers import as_pandas, below_titles
+from jaxmisspec._quotes.quote_table import read_quotes
 from jaxmisspec.models import heston_from_quotes
-from jaxmisspec.models._heston.quote_columns import as_pandas, below_titles
-from jaxmisspec.models._heston.quote_table import read_quotes
 
 DATES, NUMBERS = ["date", "expiry"], ["strike", "bid", "ask", "spot"]
 JUNE = pd.bdate_range("2019-06-03", "2019-06-12")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import QuantLib as ql
 
-from tests.shared.values import HESTON_TRUTH
+from benchmarks.shared.values import HESTON_TRUTH
 
 
 def random_cases(count, seed):

@@ -12,7 +12,7 @@ from .replication import Outcome
 ESTIMATOR = 2
 
 
-class Records(NamedTuple):
+class Outcomes(NamedTuple):
     """One row for each replication. These are the arrays of a saved chunk: never rename one."""
 
     start: Float[np.ndarray, "n entries"]
@@ -25,21 +25,21 @@ class Records(NamedTuple):
     estimator: Int[np.ndarray, " n"]
 
     @classmethod
-    def blank(cls, size: int, entries: int, dtype: Any) -> "Records":
+    def blank(cls, size: int, entries: int, dtype: Any) -> "Outcomes":
         start, estimate, stderr = np.zeros((3, size, entries), dtype)
         status, bad_row, estimator = np.zeros((3, size), np.int32)
         detection, structure = np.zeros((2, size), dtype)
         return cls(start, estimate, stderr, status, bad_row, detection, structure, estimator)
 
     @classmethod
-    def of(cls, starts: Float[np.ndarray, "n entries"], outcome: Outcome) -> "Records":
+    def of(cls, starts: Float[np.ndarray, "n entries"], outcome: Outcome) -> "Outcomes":
         p_values = _p_value(*outcome.detection), _p_value(*outcome.structure)
         made_by = np.full(len(starts), ESTIMATOR, np.int32)
         return cls(
             starts, outcome.estimate, outcome.stderr, outcome.code, outcome.bad_row, *p_values, made_by
         )
 
-    def put(self, span: range, rows: "Records") -> None:
+    def put(self, span: range, rows: "Outcomes") -> None:
         """Copy in the replications of `span`, as far as there is room."""
         for whole, part in zip(self, rows, strict=True):
             whole[span.start : span.stop] = part[: len(whole) - span.start]

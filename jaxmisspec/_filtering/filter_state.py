@@ -13,8 +13,8 @@ from .._base import linalg
 from .._base.columns import Columns, is_columns
 from .._data import named
 from .._data.problem import Problem
-from .._kalman.doubt import Doubt, Turns
-from .._kalman.factored import Factored
+from .._kalman.inflation import Doubt, Turns
+from .._kalman.square_root import Factored
 from .._kalman.step import state_cov
 from .._kalman.update import Belief
 from .._model.system import System

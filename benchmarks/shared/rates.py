@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.values import GUESS, ROOT_TRUTH, TRUTH
+from benchmarks.shared.values import GUESS, ROOT_TRUTH, TRUTH
 
 
 def series(model, params, replications, rows=500, missing=0.0, seed=0):

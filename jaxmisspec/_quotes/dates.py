@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .cells import distinct_cells
 from .date_spellings import CERTAIN, ORDERS, Readings, date_readings, has_month_name
-from .quote_cells import distinct_cells
 
 if TYPE_CHECKING:
     import pandas as pd

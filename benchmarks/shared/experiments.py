@@ -8,7 +8,7 @@ import numpy as np
 import scipy.signal
 
 import jaxmisspec as jm
-from tests.shared.values import GUESS
+from benchmarks.shared.values import GUESS
 
 SINE = jm.StateSpaceModel(
     lambda p, x, u: x, lambda p, x, u: jnp.sin(p["rate"] * u) + x, 0.0, 0.25, 0.0, 0.0, {"rate": (0.1, 1.5)}

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .quote_cells import distinct_cells, plain
-from .quote_columns import find_column, find_columns
-from .quote_dates import read_dates
-from .quote_numbers import read_numbers
-from .quote_sense import LONGEST_YEARS, check_maturities, check_units
+from .cells import distinct_cells, plain
+from .dates import read_dates
+from .decimals import read_numbers
+from .headers import find_column, find_columns
+from .plausibility import LONGEST_YEARS, check_maturities, check_units
 
 if TYPE_CHECKING:
     import pandas as pd

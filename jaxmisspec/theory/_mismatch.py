@@ -21,7 +21,7 @@ _NOT_LINEAR = (
 )
 
 
-class Setting(NamedTuple):
+class Mismatch(NamedTuple):
     model: StateSpaceModel
     layout: Layout
     true_values: Float[Any, " entries"]
@@ -36,7 +36,7 @@ class Setting(NamedTuple):
 
 def read_setting(
     model: StateSpaceModel, true_params: PyTree, params: PyTree, steps: int, lags: int, inputs: PyTree
-) -> Setting:
+) -> Mismatch:
     steps, lags = checks.whole_number("steps", steps, 1), checks.whole_number("lags", lags, 0)
     if lags >= steps:
         raise ValueError(f"lags={lags} reaches back before the first of steps={steps} rows. Raise steps.")
@@ -51,7 +51,7 @@ def read_setting(
     if is_plain_call():
         parameters.check_values(layout, true_values)
         parameters.check_values(layout, values)
-    return Setting(model, layout, true_values, values, arrays.read_inputs(inputs, steps, dtype), steps, lags)
+    return Mismatch(model, layout, true_values, values, arrays.read_inputs(inputs, steps, dtype), steps, lags)
 
 
 def deliver_if_linear(result: Any, linearize: bool) -> Any:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._base import linalg, mixture
 from .._base.linalg import Covariance, divide, dot, outer
-from . import factored
+from . import square_root
 from .linear import Channels
 from .update import Surprise, update_by_channel
 
@@ -32,7 +32,7 @@ def _absorb(
     belief: Any, v: Array, h: Array, r: Array, share: float, is_alone: bool
 ) -> tuple[Any, Judgement, Array]:
     """One channel: the belief, whose mean is the change so far, the judgement, and the weight that it got."""
-    gaussian: Any = factored.update if isinstance(belief, factored.Factored) else update_by_channel
+    gaussian: Any = square_root.update if isinstance(belief, square_root.Factored) else update_by_channel
     # With an innovation of 1, the change in the mean is the gain.
     updated, surprises = gaussian(belief, jnp.ones_like(v)[None], h[None], r[None])
     is_diffuse = None if surprises.is_diffuse is None else surprises.is_diffuse[0]

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base import linalg
 from .._base.linalg import divide, dot, matmul, matvec, outer
-from . import outliers
+from . import robust
+from .batch_cond import only_if
 from .linear import Channels
-from .rare import only_if
 from .step import Step
 from .update import Belief
 
@@ -98,7 +98,7 @@ def _widen(
 
     # Had the state jumped, it would be as uncertain as `cov` times this.
     errors, noise = step.innovation - matvec(slope, step.change), linalg.diagonal(step.noise)
-    squares = outliers.square_of(
+    squares = robust.square_of(
         step.surprise._replace(error=errors, variance=jnp.where(is_doubted, spreads, 1))
     )
     jump = jnp.max(jnp.where(is_doubted, squares, 1))
@@ -112,7 +112,7 @@ def _widen(
         appeal = _turns(jnp.where(is_doubted, rotation, len(slope)))
         wide = Belief(step.change, 4 * jump * cov)
         rows = jnp.where(step.observed[:, None], slope, 0), jnp.where(step.observed, noise, 1)
-        judged = outliers.update_in_order(*jax.lax.stop_gradient((wide, errors, *rows)), share, appeal)[1]
+        judged = robust.update_in_order(*jax.lax.stop_gradient((wide, errors, *rows)), share, appeal)[1]
         is_refuted = step.observed & (judged.trust < 0.5)
         is_outvoted = jnp.any(is_witness & is_refuted) & (
             is_refuted.sum() < jnp.sum(step.observed & ~is_trusted)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 import jaxmisspec as jm
-from tests.shared.ar1 import ar1_rows
+from benchmarks.shared.ar1 import ar1_rows
 
 WITH_OFFSET = dataclasses.replace(jm.models.ar1(), observation=lambda p, x, u: p["alpha"] * x + p["offset"])
 

@@ -15,14 +15,14 @@ from .._base.columns import Columns
 from .._base.status import Status
 from .._data import named
 from .._data.problem import Problem
-from .._kalman.doubt import Doubt, Turns
+from .._kalman.inflation import Doubt, Turns
 from .._kalman.update import Belief
 from .._model.parameters import Entries
 from .._model.system import System, linearize
 from .._storage import saving
 from .._xla.compiling import compiled
 from .bank import Memory, Tuning
-from .evidence import Evidence
+from .evidence import RunningSums
 
 # Saved states hold this number. Raise it when a leaf is added, moved or given another meaning.
 VERSION = 1
@@ -63,7 +63,7 @@ saving.register(
         "turns": Turns,
         "monitor.tuning": Tuning,
         "monitor.memory": Memory,
-        "monitor.evidence": Evidence,
+        "monitor.evidence": RunningSums,
     },
 )
 

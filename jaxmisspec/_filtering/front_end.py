@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._data.labels import Labels
 from .._data.padding import padded, trimmed
 from .._data.pool import Pool, Series
 from .._data.problem import deliver
@@ -40,14 +39,7 @@ class FrontEnd:
     def of_one(self, series: Series, option: Any = None, extra: PyTree = None) -> Any:
         return self._trimmed(self._one(padded(series), option, extra), len(series.y))
 
-    def of_records(
-        self,
-        pool: Pool,
-        labels: Any,
-        option: Any = None,
-        extra: PyTree = None,
-        relabel: Callable[[Labels], Labels] = lambda labels: labels,
-    ) -> Any:
+    def of_records(self, pool: Pool, labels: Any, option: Any = None, extra: PyTree = None) -> Any:
         assert isinstance(labels, RecordLabels)
         results, is_plain = {}, is_plain_call()
         for group, batch in zip(pool.groups, self._on_records(pool, option, extra), strict=True):
@@ -59,5 +51,5 @@ class FrontEnd:
                     result = self._trimmed(
                         jax.device_put(result) if is_plain else result, labels.lengths[record]
                     )
-                    results[record] = deliver(result, relabel(labels.of_record(record)))
+                    results[record] = deliver(result, labels.of_record(record))
         return labels.gather(results[record] for record in sorted(results))

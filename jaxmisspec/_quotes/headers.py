@@ -7,7 +7,7 @@ import sys
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from .quote_cells import plain
+from .cells import plain
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .quote_cells import plain
+from .cells import plain
 
 ORDERS = ("dmy", "mdy", "ymd", "serial")
 # The key of a reading that holds in every order.

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .quote_cells import distinct_cells, plain
-from .quote_sense import makes_sense
+from .cells import distinct_cells, plain
+from .plausibility import makes_sense
 
 if TYPE_CHECKING:
     import pandas as pd

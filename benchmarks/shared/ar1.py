@@ -4,7 +4,7 @@ import numpy as np
 import scipy.signal
 
 import jaxmisspec as jm
-from tests.shared.values import TRUTH
+from benchmarks.shared.values import TRUTH
 
 
 def _seen_through(loadings):

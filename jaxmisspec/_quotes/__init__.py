@@ -1,0 +1,1 @@
+"""Reads tables of option quotes: their columns, dates and numbers."""
