@@ -93,7 +93,7 @@ class Filter(eqx.Module):
         if self.outliers:
             doubts = inflation.revise(predicted.doubt, step, transition.slope, self.outliers)
             step = step._replace(posterior=step.posterior._replace(doubt=doubts))
-        return step._replace(is_sound=is_valid & step.is_sound)
+        return step._replace(is_sound=is_valid & step.is_sound, transition=transition.slope)
 
 
 def read_share(outliers: Any) -> float:

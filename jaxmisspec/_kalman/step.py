@@ -37,6 +37,7 @@ class Step(NamedTuple):
     # With outliers, those of each reading's `Judgement`.
     trust: Channels | None = None
     density: Channels | None = None
+    transition: Float[Array, "states states"] | None = None  # The Jacobian of the prediction that led here
 
     @property
     def predicted(self) -> Belief:
@@ -77,13 +78,17 @@ class Step(NamedTuple):
         return jnp.where(is_usable, scaled, self.standardized)
 
     @property
-    def log_likelihood(self) -> Float[Array, ""]:
+    def log_densities(self) -> Channels:
+        """Of each reading, given the past and the earlier channels. 0 where it is missing."""
         error, variance, is_diffuse = self.surprise
         if self.density is not None:
-            terms = jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance))
-            return jnp.sum(jnp.where(self.observed, terms, 0))
+            return jnp.where(self.observed, jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance)), 0)
         square = error**2 / variance if is_diffuse is None else jnp.where(is_diffuse, 0, error**2 / variance)
-        return -0.5 * jnp.sum(jnp.where(self.observed, square + jnp.log(variance) + math.log(2 * math.pi), 0))
+        return jnp.where(self.observed, -0.5 * (square + jnp.log(variance) + math.log(2 * math.pi)), 0)
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return jnp.sum(self.log_densities)
 
 
 def propagate(

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
 
 import jaxmisspec as jm
 from jaxmisspec._kalman.interface import Filter
 from jaxmisspec._kalman.linear import Linear
 from jaxmisspec._kalman.step import Step
 from jaxmisspec._kalman.update import Belief, Surprise
+from jaxmisspec._model.system import System
 
 TRUTH = {"gamma": 0.9, "alpha": 3.0}
 
@@ -89,6 +91,20 @@ def test_every_function_runs_the_filter_that_it_is_given(name):
         models = [eqx.tree_at(lambda m: m.simulator, m, draw, is_leaf=lambda x: x is None) for m in models]
     naive = CALLS[name](models[0], TRUTH, _series(), method=Naive())
     assert_allclose(naive, CALLS[name](models[1], TRUTH, _series()), rtol=1e-5, atol=1e-9)
+
+
+def test_a_step_gives_each_readings_density_and_its_predictions_jacobian():
+    model = jm.StateSpaceModel(lambda p, x, u: x**2, lambda p, x, u: jnp.tile(x, 3), 0.0, 1.0, 1.0, 0.25)
+
+    @jax.jit
+    def first_row(y):
+        system = System(model, {}, None, y.dtype)
+        step = jm.EKF().step(system, jm.EKF().start(system)[0], y, None, True)
+        return step.log_densities, step.log_likelihood, step.transition
+
+    densities, total, transition = first_row(np.array([3.0, np.nan, 0.0]))
+    expected = [norm.logpdf(3, 1, 2**0.5), 0, norm.logpdf(0, 2, 1.5**0.5)]
+    assert_allclose([*densities, total, transition[0, 0]], [*expected, sum(expected), 2])
 
 
 def test_the_extended_filter_keeps_the_names_that_saved_files_hold():
