@@ -6,7 +6,6 @@ from ._correction.correct import correct
 from ._correction.correction import Correction
 from ._correction.influence import Influence, influence
 from ._correction.profile import Profile, profile
-from ._correction.starts import LocalMinimum
 from ._data.records import Records
 from ._detection.detect import detect
 from ._detection.detection import Detection
@@ -22,6 +21,7 @@ from ._kalman.unscented import UKF
 from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
+from ._optimization.starts import LocalMinimum
 from ._residuals.loss import loss
 from ._simulation.simulate import Simulation, simulate
 from ._storage.saving import load_state, save_state

@@ -67,3 +67,13 @@ def naive_filter(f, h, q, r, mean, cov, y, inputs, iterations=1):
     )
     fields = dict(zip(names.split(), map(np.array, zip(*rows, strict=True)), strict=True))
     return {**fields, "log_likelihood": log_likelihood}
+
+
+_EVENTS = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, duration, **_: _EVENTS.append(event))
+
+
+def compilations(action):
+    before = len(_EVENTS)
+    action()
+    return sum(event.endswith("backend_compile_duration") for event in _EVENTS[before:])

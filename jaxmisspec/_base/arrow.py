@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from . import linalg
+from .backend import Array, each, namespace, with_entries
 
 Vector = Float[Array, " free"]
 
@@ -18,8 +17,8 @@ class Places(NamedTuple):
     own: Int[Any, "records own"]
 
     def join(self, shared: Float[Array, " shared"], own: Float[Array, "records own"]) -> Vector:
-        empty = jnp.zeros(shared.size + own.size, own.dtype)
-        return empty.at[self.shared].set(shared).at[self.own].set(own)
+        empty = np.zeros(shared.size + own.size, own.dtype)
+        return with_entries(with_entries(empty, self.shared, shared), self.own, own)
 
 
 class Arrow(NamedTuple):
@@ -32,9 +31,9 @@ class Arrow(NamedTuple):
 
     def eliminated(self) -> tuple[Array, Array, Array]:
         """Each own block's inverse, how its best values follow the shared ones, and the shared inverse."""
-        own = jax.vmap(linalg.regular_inverse)(self.own)
+        own = each(linalg.regular_inverse, self.own)
         follow = own @ self.cross
-        left = self.shared - jnp.einsum("rks,rkt->st", self.cross, follow)
+        left = self.shared - namespace(own).einsum("rks,rkt->st", self.cross, follow)
         return own, follow, linalg.regular_inverse(left) if left.size else left
 
 
@@ -50,13 +49,13 @@ def add(a: Curvature, b: Curvature, factor: Any = 1) -> Curvature:
 
 def diagonal(a: Curvature) -> Vector:
     if isinstance(a, Arrow):
-        return a.places.join(jnp.diagonal(a.shared), jnp.diagonal(a.own, axis1=1, axis2=2))
+        return a.places.join(a.shared.diagonal(), a.own.diagonal(0, 1, 2))
     return linalg.diagonal(a)
 
 
 def add_diagonal(a: Curvature, values: Vector) -> Curvature:
     if isinstance(a, Arrow):
-        own = jax.vmap(linalg.dense)(values[a.places.own])
+        own = values[a.places.own][:, None] * np.eye(a.own.shape[1], dtype=values.dtype)[None]
         return a._replace(shared=a.shared + linalg.dense(values[a.places.shared]), own=a.own + own)
     return a + linalg.dense(values)
 
@@ -66,8 +65,8 @@ def times(a: Curvature, x: Vector) -> Vector:
         return linalg.matvec(a, x)
     shared, own = x[a.places.shared], x[a.places.own]
     return a.places.join(
-        a.shared @ shared + jnp.einsum("rks,rk->s", a.cross, own),
-        a.cross @ shared + jnp.einsum("rkl,rl->rk", a.own, own),
+        a.shared @ shared + (a.cross * own[:, :, None]).sum(axis=(0, 1)),
+        a.cross @ shared + (a.own * own[:, None]).sum(axis=2),
     )
 
 
@@ -76,11 +75,11 @@ def solve(a: Curvature, x: Vector) -> Vector:
     if not isinstance(a, Arrow):
         return linalg.matvec(linalg.regular_inverse(a), x)
     own, follow, inverse = a.eliminated()
-    shared = inverse @ (x[a.places.shared] - jnp.einsum("rks,rk->s", follow, x[a.places.own]))
-    return a.places.join(shared, jnp.einsum("rkl,rl->rk", own, x[a.places.own]) - follow @ shared)
+    shared = inverse @ (x[a.places.shared] - (follow * x[a.places.own][:, :, None]).sum(axis=(0, 1)))
+    return a.places.join(shared, (own * x[a.places.own][:, None]).sum(axis=2) - follow @ shared)
 
 
 def inverse_diagonal(a: Arrow) -> Vector:
     own, follow, inverse = a.eliminated()
-    variances = jnp.diagonal(own, axis1=1, axis2=2) + jnp.einsum("rks,st,rkt->rk", follow, inverse, follow)
-    return a.places.join(jnp.diagonal(inverse), variances)
+    variances = own.diagonal(0, 1, 2) + namespace(own).einsum("rks,st,rkt->rk", follow, inverse, follow)
+    return a.places.join(inverse.diagonal(), variances)

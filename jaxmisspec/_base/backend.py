@@ -6,8 +6,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 Value = TypeVar("Value")
+Array = Any  # JAX's or NumPy's
 
 _ON_HOST = frozenset({np.ndarray, np.float64, np.float32, np.bool_, np.int32, np.int64, float, int, bool})
 
@@ -51,3 +53,30 @@ def segment_sum(rows: Any, segments: Any, count: int) -> Any:
     if namespace(rows, segments) is jnp:
         return jax.ops.segment_sum(rows, segments, count, indices_are_sorted=True)
     return np.add.reduceat(rows, np.searchsorted(segments, np.arange(count)))
+
+
+def sigmoid(x: Any) -> Any:
+    return jax.nn.sigmoid(x) if namespace(x) is jnp else scipy.special.expit(x)
+
+
+def rsqrt(x: Any) -> Any:
+    return jax.lax.rsqrt(x) if namespace(x) is jnp else x**-0.5
+
+
+def each(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`vmap` over the leading axis."""
+    if namespace(*arrays) is jnp:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, *arrays))
+
+
+def on_host(tree: Value) -> Value:
+    """With NumPy arrays wherever the values are known, so that work on them compiles nothing."""
+    return jax.tree.map(
+        lambda leaf: (
+            np.asarray(leaf)
+            if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+            else leaf
+        ),
+        tree,
+    )

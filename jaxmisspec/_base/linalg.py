@@ -3,13 +3,16 @@
 A covariance is held as its diagonal, shape (n,), or in full, shape (n, n).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
+
+from .backend import Array, namespace, rsqrt
 
 # Measured on a CPU: a library product wins above this many multiplications.
 FUSED_PRODUCT_SIZE = 512
@@ -22,21 +25,28 @@ Covariance = Float[Array, " n"] | Float[Array, "n n"]
 
 def epsilon(array: Any) -> float:
     """The relative rounding error of an array's type."""
-    return float(np.finfo(array.dtype).eps)
+    return _epsilon_of(array.dtype)
+
+
+@functools.cache
+def _epsilon_of(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def matmul(a: Float[Array, "i k"], b: Float[Array, "k j"]) -> Float[Array, "i j"]:
+    if namespace(a, b) is np:
+        return a @ b
     if a.size * b.shape[1] > FUSED_PRODUCT_SIZE and a.shape[1] > 1:
         return jnp.matmul(a, b, precision="highest")
     return a * b if a.shape[1] == 1 else jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def matvec(a: Float[Array, "i k"], x: Float[Array, " k"]) -> Float[Array, " i"]:
-    return matmul(a, x[:, None])[:, 0]
+    return a @ x if namespace(a, x) is np else matmul(a, x[:, None])[:, 0]
 
 
 def dot(a: Float[Array, " k"], b: Float[Array, " k"]) -> Float[Array, ""]:
-    return matvec(a[None], b)[0]
+    return a @ b if namespace(a, b) is np else matvec(a[None], b)[0]
 
 
 def outer(a: Float[Array, " i"], b: Float[Array, " j"]) -> Float[Array, "i j"]:
@@ -54,29 +64,31 @@ def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def dense(cov: Covariance) -> Float[Array, "n n"]:
-    return cov if cov.ndim == 2 else jnp.where(np.eye(len(cov), dtype=bool), cov[None], 0)
+    return cov if cov.ndim == 2 else namespace(cov).where(np.eye(len(cov), dtype=bool), cov[None], 0)
 
 
 def diagonal(cov: Covariance) -> Float[Array, " n"]:
-    # Not jnp.diagonal, which is a gather.
-    return cov if cov.ndim == 1 else jnp.sum(jnp.where(np.eye(len(cov), dtype=bool), cov, 0), axis=1)
+    if cov.ndim == 1 or namespace(cov) is np:
+        return cov if cov.ndim == 1 else cov.diagonal()
+    return jnp.sum(jnp.where(np.eye(len(cov), dtype=bool), cov, 0), axis=1)  # Not jnp.diagonal, a gather
 
 
 def divide(a: Any, b: Any, where: Any) -> Array:
     """a / b where asked, else 0, with finite derivatives."""
-    return jnp.where(where, a / jnp.where(where, b, 1), 0)
+    xp = namespace(a, b, where)
+    return xp.where(where, a / xp.where(where, b, 1), 0)
 
 
 def short_scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any) -> tuple[Any, Any]:
     """`lax.scan`, written out if it is short, so that compile time stays flat if it is long."""
-    length = len(jax.tree.leaves(xs)[0])
-    if length > _UNROLLED_LENGTH:
+    length, xp = len(jax.tree.leaves(xs)[0]), namespace(*jax.tree.leaves((carry, xs)))
+    if length > _UNROLLED_LENGTH and xp is jnp:
         return jax.lax.scan(step, carry, xs)
     outputs = []
     for index in range(length):
         carry, output = step(carry, jax.tree.map(lambda x: x[index], xs))  # noqa: B023
         outputs.append(output)
-    return carry, jax.tree.map(lambda *items: jnp.stack(items), *outputs)
+    return carry, jax.tree.map(lambda *items: namespace(*items).stack(items), *outputs)
 
 
 def eliminate(
@@ -86,37 +98,40 @@ def eliminate(
 
     A pivot that is only rounding error comes back as zero, so singular matrices need no jitter.
     """
+    xp = namespace(cov, rhs)
     size = len(cov)
-    floor = 4 * size * epsilon(cov) * jnp.abs(diagonal(cov))
+    floor = 4 * size * epsilon(cov) * xp.abs(diagonal(cov))
 
     def clear_column(table: Array, column: Any) -> tuple[Array, Array]:
         pivot = table[column, column]
-        pivot = jnp.where(jnp.abs(pivot) < floor[column], 0, pivot)
+        pivot = xp.where(xp.abs(pivot) < floor[column], 0, pivot)
         multipliers = divide(table[:, column], pivot, (np.arange(size) > column) & (pivot > 0))
         return table - outer(multipliers, table[column]), pivot
 
-    table, pivots = short_scan(clear_column, jnp.concatenate([cov, rhs], axis=1), np.arange(size))
+    table, pivots = short_scan(clear_column, xp.concatenate([cov, rhs], axis=1), np.arange(size))
     return pivots, table[:, size:]
 
 
 def root(cov: Covariance) -> Float[Array, "n n"]:
     """The lower triangular B with B Bᵀ = cov, which may be singular. NaN if cov is indefinite."""
+    xp = namespace(cov)
     if cov.ndim == 1:
         return dense(safe_sqrt(cov))
     pivots, upper = eliminate(cov, cov)
     # Unpivoted elimination can magnify the rounding in a singular matrix.
-    pivots = jnp.where(pivots > -(epsilon(cov) ** 0.5) * diagonal(cov), jnp.maximum(pivots, 0), pivots)
-    return jnp.tril(divide(upper.T, safe_sqrt(pivots)[None], pivots[None] != 0))
+    pivots = xp.where(pivots > -(epsilon(cov) ** 0.5) * diagonal(cov), xp.maximum(pivots, 0), pivots)
+    return xp.tril(divide(upper.T, safe_sqrt(pivots)[None], pivots[None] != 0))
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A square root whose derivative at 0 is 0."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+    xp = namespace(x)
+    return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
 def _unit_diagonal(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
     size = diagonal(a)
-    scale = jax.lax.rsqrt(jnp.where(size > 0, size, 1))
+    scale = rsqrt(namespace(a).where(size > 0, size, 1))
     return a * scale[:, None] * scale[None], scale
 
 
@@ -128,9 +143,12 @@ def ridge(array: Any) -> float:
 def regular_inverse(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a semidefinite matrix, whatever its units, kept finite by a relative ridge."""
     unit, scale = _unit_diagonal(a)
-    eye = jnp.eye(len(a), dtype=a.dtype)
-    pivots, factor = eliminate(jnp.where(eye == 1, 1 + ridge(a), unit), eye)
-    return congruence(factor.T * scale[:, None], 1 / jnp.maximum(pivots, ridge(a)))
+    if namespace(a) is np and np.isfinite(unit).all():
+        values, vectors = np.linalg.eigh(np.where(np.eye(len(a), dtype=bool), 1, unit))
+        return congruence(vectors * scale[:, None], 1 / (np.maximum(values, 0) + ridge(a)))
+    xp, eye = namespace(a), np.eye(len(a), dtype=a.dtype)
+    pivots, factor = eliminate(xp.where(eye == 1, 1 + ridge(a), unit), eye)
+    return congruence(factor.T * scale[:, None], 1 / xp.maximum(pivots, ridge(a)))
 
 
 def is_covariance(cov: Covariance) -> Bool[Array, ""]:

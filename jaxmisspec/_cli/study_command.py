@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
+from .._innovations.scoring import RESIDUALS
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._residuals.objectives import BY_NAME
-from .._residuals.scoring import RESIDUALS
 from .._study.monte_carlo import monte_carlo
 from .presets import PRESETS
 from .reading import imported, read_model, read_values

@@ -1,61 +1,57 @@
-"""Turns a minimum into a `Correction`: standard errors, the structure test and the status."""
+"""The one assessment of a minimum: standard errors, identifiability, the structure test and the status."""
 
-import dataclasses
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Bool
 
 from .._base import arrow
-from .._base.status import StatusCode, first_of, status_if
-from .._residuals import statistics
-from .._residuals.objectives import Likelihood, Surroundings
-from .._residuals.scoring import status_of_data, status_of_precision
+from .._base.backend import Array
+from .._base.linalg import Covariance
+from .._base.status import Status, StatusCode, first_of, status_if
+from .._innovations.residuals import status_of_data, status_of_precision
+from .._model.coordinates import Vector
+from .._optimization.landscape import Landscape
+from .._optimization.minimize import Minimum
+from .._residuals.objectives import Surroundings
 from .._residuals.sensitivity import Sensitivity
-from .._residuals.verdict import Findings, Verdict
 from . import uncertainty
-from .correction import Correction
-from .landscape import Landscape
-from .search import Found
+from .uncertainty import Structure
 
 # A residual can be rounding error at the given values too. It has vanished only after this many e-folds.
 _LONG_WAY = 2
 
 
-def _log_likelihood(
-    landscape: Landscape, run: Sensitivity, values: Float[Array, " entries"]
-) -> Float[Array, ""]:
-    if not landscape.scoring.runs_free:
-        value, status = (
-            Likelihood(landscape.scoring, run.coverage).log_likelihood(run.residuals),
-            run.coverage.status,
-        )
-        return jnp.where(status.failed, -jnp.inf, value)
-    scoring = dataclasses.replace(landscape.scoring, runs_free=False)
-    value, status = Likelihood.loss(landscape.series._replace(values=values), scoring)
-    return jnp.where(status.failed, -jnp.inf, -value)
+class Assessment(NamedTuple):
+    estimate: Vector  # As given, where the data say nothing
+    stderr: Vector  # Before any is set aside as unidentified
+    covariance: Covariance  # Of the coordinates
+    information: Any
+    is_held: Bool[Array, " free"]  # Whether a free run does not depend on it
+    is_unidentified: Bool[Array, " free"]
+    structure: Structure
+    status: Status
 
 
-def assess(landscape: Landscape, found: Found, test_noise: bool) -> Correction:
-    series, scoring, coordinates = landscape.series, landscape.scoring, landscape.coordinates
-    layout, free, minimum, point = series.layout, coordinates.free, found.minimum, found.minimum.point
-    run = landscape.run(point, "standardized", "variance", with_noise=test_noise and not scoring.runs_free)
-    objective, prior = landscape.kind(scoring, run.coverage), landscape.prior_at(point)
-
+def assess(landscape: Landscape, minimum: Minimum, run: Sensitivity) -> Assessment:
+    xp, scoring, coordinates, point = landscape.xp, landscape.scoring, landscape.coordinates, minimum.point
+    objective, prior = landscape.objective_of(run), landscape.prior_at(point)
     around = Surroundings(
         None if prior is None else prior.slopes**2,
         lambda: jax.jacfwd(lambda at: landscape.evaluate(at).gradient)(point),
     )
     covariance, information = objective.precision(landscape.as_fitted(run), around)
     stderr = coordinates.errors(point, covariance)
-    structure = uncertainty.structure_test(run, scoring, prior, minimum.at_bound)
+    moments = getattr(objective, "moments", None)
+    structure = uncertainty.structure_test(run, scoring, prior, minimum.at_bound, moments)
 
     fault = first_of(
-        status_if(~jnp.isfinite(coordinates.start).all(), StatusCode.BAD_PARAMETERS),
-        status_of_data(series, run.coverage, scoring),
+        status_if(~xp.isfinite(coordinates.start).all(), StatusCode.BAD_PARAMETERS),
+        status_of_data(run.coverage, scoring),
     )
     is_held = scoring.runs_free & (arrow.diagonal(information) == 0)
-    has_moved = jnp.isfinite(minimum.value) & fault.ok
+    has_moved = xp.isfinite(minimum.value) & fault.ok
     is_unidentified = (
         has_moved & ~is_held & uncertainty.find_unidentified(information, stderr, coordinates, point)
     )
@@ -68,33 +64,16 @@ def assess(landscape: Landscape, found: Found, test_noise: bool) -> Correction:
         status_if(minimum.at_bound.any(), StatusCode.AT_BOUND),
         status_if(is_unidentified.any(), StatusCode.UNIDENTIFIED),
     )
-    stderr = jnp.where(is_unidentified | status.failed | jnp.isnan(stderr), jnp.inf, stderr)
-    stderr = layout.replace(0, free, jnp.where(is_held & ~status.failed, 0, stderr))
-    estimate = jnp.where(has_moved & ~is_held, coordinates.natural(point), coordinates.given)
-    values = layout.replace(series.values, free, estimate)
+    estimate = xp.where(has_moved & ~is_held, coordinates.natural(point), coordinates.given)
     is_tested = has_moved & (structure.test.degrees_of_freedom > 0)
-    test = structure.test._replace(statistic=jnp.where(is_tested, structure.test.statistic, jnp.nan))
-    log_likelihood = _log_likelihood(landscape, run, values)
-    return Correction(
-        converged=~status.failed,
-        status=status,
-        p_value=statistics.chi_square_tail(test.statistic, test.degrees_of_freedom),
-        statistic=test.statistic,
-        degrees_of_freedom=test.degrees_of_freedom,
-        noise_scores=structure.noise_scores,
-        steps=minimum.steps,
-        log_likelihood=log_likelihood,
-        aic=2 * (jnp.sum(~is_held).astype(values.dtype) - log_likelihood),
-        _given=series.values,
-        _values=values,
-        _stderr=stderr,
-        _point=point,
-        _is_unidentified=is_unidentified,
-        _is_at_bound=minimum.at_bound,
-        _fell_back=found.fell_back,
-        _ends=found.ends,
-        _verdict=Verdict.of(Findings.of(test, structure.noise_scores, run, scoring, values, stderr), scoring),
-        _layout=layout,
-        _free=free,
-        objective=scoring.objective,
+    test = structure.test._replace(statistic=xp.where(is_tested, structure.test.statistic, np.nan))
+    return Assessment(
+        estimate,
+        stderr,
+        covariance,
+        information,
+        is_held,
+        is_unidentified,
+        structure._replace(test=test),
+        status,
     )

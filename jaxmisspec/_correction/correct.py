@@ -1,31 +1,36 @@
 """`correct`: what should the parameters be?"""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base.results import replaced
+from .._base.backend import on_host
+from .._base.results import on_device, replaced
 from .._data.labels import Labels
 from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
+from .._innovations.scoring import Scoring, check_channels
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
-from .._residuals import objectives
+from .._optimization.implicit import differentiable_search
+from .._optimization.landscape import Landscape, is_compact
+from .._optimization.multistart import search
+from .._optimization.options import FitOptions, read_fit_options
+from .._residuals import objectives, statistics
+from .._residuals.directions import sharing_of
+from .._residuals.findings import Findings, Verdict
 from .._residuals.outliers import Flags
-from .._residuals.scoring import check_channels
-from .._residuals.verdict import Findings, Verdict
 from .._xla.compiling import compiled, is_plain_call, is_under_transform
+from .._xla.takeover import Takeover
 from .assessment import assess
 from .correction import Correction
-from .implicit import differentiable
-from .landscape import Landscape
-from .options import FitOptions, read_fit_options
-from .search import search
 from .summary import LEVEL
 
 
@@ -103,25 +108,83 @@ def checked_fit(
     if not is_plain_call():
         return compiled_fit(series, options, start)
     parameters.check_values(series.layout, series.values, interior=options.free)
-    rows = len(series.y)
-    series = padded(series) if objectives.BY_NAME[options.scoring.objective].takes_padding else series
-    result = compiled_fit(series, options, start)
-    verdict = _with_outliers_set_aside(result, series, options).trimmed(rows)
+    result = _plain_fit(series, options, start)
+    verdict = _with_outliers_set_aside(result, series, options)
     return result if verdict is result._verdict else replaced(result, _verdict=verdict)
+
+
+def runs_on_host(series: Series, options: FitOptions) -> bool:
+    """Whether the fit needs no autodiff and no optimiser of the caller's."""
+    kind, sharing = objectives.BY_NAME[options.scoring.objective], sharing_of(series.layout, options.free)
+    needs_reverse_mode = kind.is_anchored and is_compact(sharing, options.scoring, False)
+    return kind.runs_on_host and options.optimizer is None and not needs_reverse_mode
+
+
+def _plain_fit(series: Series, options: FitOptions, start: Float[Any, " entries"]) -> Correction:
+    longer = padded(series) if objectives.BY_NAME[options.scoring.objective].takes_padding else series
+    if runs_on_host(series, options) and not _takeover.is_due(longer, options):
+        with np.errstate(all="ignore"):
+            return on_device(fit(series, options, start), series.y.dtype)
+    result = compiled_fit(longer, options, start)
+    return replaced(result, _verdict=result._verdict.trimmed(len(series.y)))
+
+
+@compiled
+def _filter_log_likelihood(series: Series, scoring: Scoring) -> Float[Array, ""]:
+    value, status = objectives.Likelihood.loss(series, dataclasses.replace(scoring, runs_free=False))
+    return jnp.where(status.failed, -jnp.inf, -value)
 
 
 def fit(
     series: Series, options: FitOptions, start: Float[Any, " entries"], test_noise: bool = True
 ) -> Correction:
-    """`correct` for traced code: minimise, then assess."""
-    landscape = Landscape(series, options)
-    found = (
-        differentiable(search, series, options, start) if is_under_transform() else search(landscape, start)
+    """Minimise, then assess: in traced code, or on NumPy data around one compiled pass of the filter."""
+    landscape, layout, scoring = (
+        Landscape.of(series, options, test_noise=test_noise),
+        series.layout,
+        options.scoring,
     )
-    return assess(landscape, found, test_noise)
+    if is_under_transform():
+        found = differentiable_search(series, options, start)
+    else:
+        found = search(landscape, series, options, start)
+    xp, minimum, run = landscape.xp, found.minimum, landscape.run(found.minimum.point)
+    assessed = assess(landscape, minimum, run)
+    status, (test, noise_scores), is_held = assessed.status, assessed.structure, assessed.is_held
+    is_unknown = assessed.is_unidentified | status.failed | xp.isnan(assessed.stderr)
+    stderr = xp.where(is_held & ~status.failed, 0, xp.where(is_unknown, np.inf, assessed.stderr))
+    stderr = layout.replace(0, options.free, stderr)
+    values = layout.replace(series.values, options.free, assessed.estimate)
+    if scoring.runs_free:
+        log_likelihood = on_host(_filter_log_likelihood(series._replace(values=values), scoring))
+    else:
+        log_likelihood = xp.where(run.coverage.status.failed, -np.inf, -run.residuals.deviance.sum() / 2)
+    return Correction(
+        converged=~status.failed,
+        status=status,
+        p_value=statistics.chi_square_tail(test.statistic, test.degrees_of_freedom),
+        statistic=test.statistic,
+        degrees_of_freedom=test.degrees_of_freedom,
+        noise_scores=noise_scores,
+        steps=minimum.steps,
+        log_likelihood=log_likelihood,
+        aic=2 * ((~is_held).sum().astype(values.dtype) - log_likelihood),
+        _given=series.values,
+        _values=values,
+        _stderr=stderr,
+        _point=minimum.point,
+        _is_unidentified=assessed.is_unidentified,
+        _is_at_bound=minimum.at_bound,
+        _fell_back=found.fell_back,
+        _ends=found.ends,
+        _verdict=Verdict.of(Findings.of(test, noise_scores, run, scoring, values, stderr), scoring),
+        _layout=layout,
+        _free=options.free,
+        objective=scoring.objective,
+    )
 
 
-compiled_fit = compiled(fit)
+compiled_fit, _takeover = compiled(fit), Takeover()
 
 
 def _with_outliers_set_aside(first: Correction, series: Series, options: FitOptions) -> Verdict:
@@ -132,7 +195,7 @@ def _with_outliers_set_aside(first: Correction, series: Series, options: FitOpti
         # A value on a bound could not leave it, and one that is adrift is a poor start.
         is_firm = np.abs(values - series.layout.limits).min(axis=0) > stderr
         start = np.where(is_firm, values, series.values)
-        later = compiled_fit(series._replace(y=np.where(hidden, np.nan, series.y)), options, start)
+        later = _plain_fit(series._replace(y=np.where(hidden, np.nan, series.y)), options, start)
         return later._verdict.whole if later.converged else None
 
     if not (first._verdict.whole.test.has_heavy_tails and first.converged):

@@ -3,18 +3,19 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import checks
+from .._base.backend import namespace, on_host
 from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels, optional_import
 from .._model.parameters import Entries, Layout
-from .._residuals.verdict import Verdict
+from .._optimization.starts import Ends, LocalMinimum
+from .._residuals.findings import Verdict
 from . import summary
-from .starts import Ends, LocalMinimum
 from .summary import LEVEL
 
 
@@ -32,7 +33,8 @@ class Correction(eqx.Module):
             fit. Positive means too high.
         steps: The optimiser's steps.
         log_likelihood: The filter's at the fit, whatever the objective.
-        aic: Twice the number of fitted entries, less twice `log_likelihood`. Lower is better.
+        aic: Twice the number of fitted entries, less twice `log_likelihood`. Lower is better. statsmodels
+            also counts each diffuse state, so its figure is higher by 2 for each.
         objective: The objective's name.
     """
 
@@ -62,17 +64,17 @@ class Correction(eqx.Module):
     @property
     def params(self) -> PyTree:
         """The corrected parameters, in the structure that was given."""
-        return self._layout.tree(self._values)
+        return self._tree(self._values)
 
     @property
     def bias(self) -> PyTree:
         """Given minus corrected: the paper's ε̂."""
-        return self._layout.tree(self._given - self._values)
+        return self._tree(self._given - self._values)
 
     @property
     def stderr(self) -> PyTree:
         """Standard errors: 0 for a frozen entry, and infinite if it is unidentified or the fit failed."""
-        return self._layout.tree(self._stderr)
+        return self._tree(self._stderr)
 
     @property
     def names(self) -> list[str]:
@@ -112,19 +114,24 @@ class Correction(eqx.Module):
             return [LocalMinimum(self.params, 0.0, 1)] if self.converged else []
         layout, found = self._layout, self._ends.minima(np.asarray(self._stderr)[list(self._free)])
         return [
-            one._replace(params=layout.tree(layout.replace(self._values, self._free, one.params)))
+            one._replace(params=self._tree(layout.replace(self._values, self._free, one.params)))
             for one in found
         ]
 
     def _limits(self, level: float) -> tuple[Array, Array]:
-        half_width = float(scipy.special.ndtri(0.5 + checks.probability("level", level) / 2)) * self._stderr
-        lower, upper = self._layout.limits.astype(self._values.dtype)
-        return jnp.maximum(self._values - half_width, lower), jnp.minimum(self._values + half_width, upper)
+        values, stderr = on_host((self._values, self._stderr))
+        xp, (lower, upper) = namespace(values), self._layout.limits.astype(values.dtype)
+        half_width = float(scipy.special.ndtri(0.5 + checks.probability("level", level) / 2)) * stderr
+        lower, upper = (limit.reshape((1,) * (values.ndim - 1) + (-1,)) for limit in (lower, upper))
+        return xp.maximum(values - half_width, lower), xp.minimum(values + half_width, upper)
+
+    def _tree(self, values: Any) -> PyTree:
+        return self._layout.tree(values if isinstance(values, jax.Array) else jax.device_put(values))
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Lower and upper confidence limits: the estimate ± z standard errors, cut at the bounds."""
         lower, upper = self._limits(level)
-        return self._layout.tree(lower), self._layout.tree(upper)
+        return self._tree(lower), self._tree(upper)
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = (

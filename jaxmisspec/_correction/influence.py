@@ -13,17 +13,16 @@ from .._base import checks, tables
 from .._base.status import Status
 from .._data.pool import Series, read_series, states_of
 from .._data.problem import deliver
+from .._innovations.residuals import collect
 from .._kalman.interface import Filter
-from .._model.coordinates import Vector
+from .._model.coordinates import Coordinates, Vector
 from .._model.model import StateSpaceModel
-from .._residuals.scoring import collect
+from .._optimization.implicit import follow
+from .._optimization.options import FitOptions, read_fit_options
 from .._xla import fusion
 from .._xla.compiling import compiled, is_plain_call
 from .correct import checked_fit
 from .correction import Correction
-from .implicit import follow
-from .landscape import Landscape
-from .options import FitOptions, read_fit_options
 
 _ROWS_SHOWN = 3
 # In standard errors.
@@ -108,7 +107,10 @@ def influence(
 @compiled
 def _slopes_and_shifts(series: Series, options: FitOptions, fit: Correction) -> tuple[Array, Array]:
     fusion.decline()  # Reverse mode cannot see into a fused kernel.
-    coordinates, stderr = Landscape(series, options).coordinates, fit._stderr[np.array(options.free)]
+    coordinates, stderr = (
+        Coordinates.of(series.layout, series.values, options.free),
+        fit._stderr[np.array(options.free)],
+    )
 
     def estimates(y: Array) -> Vector:
         return coordinates.natural(

@@ -9,23 +9,22 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._base import checks, tables
-from .._base.status import Status, StatusCode
+from .._base.status import Status
 from .._data.labels import optional_import
-from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
 from .._kalman.interface import Filter
-from .._model.coordinates import Coordinates
 from .._model.model import StateSpaceModel
-from .._xla.compiling import compiled, is_plain_call
+from .._optimization.landscape import Landscape, pinned
+from .._optimization.minimize import Method, minimize
+from .._optimization.options import FitOptions, read_fit_options
+from .._residuals.objectives import Quadratic
+from .._xla.compiling import is_plain_call
 from .correct import checked_fit
 from .correction import Correction
-from .landscape import Landscape, pinned
-from .minimize import minimize
-from .options import FitOptions, read_fit_options
 from .profile_limit import Side, Stop, walk
 
 # A walk that finds a minimum lower by this much, on a χ² scale, begins all over from there.
@@ -154,9 +153,7 @@ def profile(
     start = series.values
     for _ in range(_MOST_RESTARTS):
         fit = checked_fit(series, labels, options, start)
-        sides, better = (
-            _walk_all(padded(series), options, fit, entries, level) if fit.converged else ({}, None)
-        )
+        sides, better = _walk_all(series, options, fit, entries, level) if fit.converged else ({}, None)
         if better is None:
             break
         start = better
@@ -187,40 +184,35 @@ def _read_over(over: Any, series: Series, options: FitOptions) -> tuple[int, ...
     return tuple(entries)
 
 
-@compiled
-def _fit_the_rest(
-    series: Series, options: FitOptions, start: Float[Any, " free"], index: Int[Any, ""]
-) -> tuple[Any, ...]:
-    """The minimum with one coordinate held as in `start`: its place, values, deviance and status."""
-    landscape, is_pinned = Landscape(series, options, factored=False), jnp.arange(len(start)) == index
-    minimum = minimize(
-        lambda point: pinned(landscape.evaluate(jnp.where(is_pinned, start, point)), is_pinned),
-        landscape,
-        start,
-    )
-    point = jnp.where(is_pinned, start, minimum.point)
-    return point, landscape.coordinates.natural(point), minimum.value / minimum.unit, minimum.status.code
+def _fit_the_rest(landscape: Landscape, options: FitOptions, index: int, start: np.ndarray) -> Stop:
+    """The minimum with one coordinate held as in `start`."""
+    is_pinned: Any = np.arange(len(start)) == index
+
+    def evaluate(point: Any) -> Quadratic:
+        return pinned(landscape.evaluate(np.where(is_pinned, start, point)), is_pinned)
+
+    minimum = minimize(evaluate, landscape, start, Method(options.max_steps))
+    point, code = np.where(is_pinned, start, minimum.point), int(minimum.status.code)
+    values = np.asarray(landscape.coordinates.natural(point))
+    return Stop(point, values, float(minimum.value / minimum.unit), code * bool(minimum.status.failed))
 
 
+@np.errstate(all="ignore")
 def _walk_all(
     series: Series, options: FitOptions, fit: Correction, entries: tuple[int, ...], level: float
 ) -> tuple[dict[int, tuple[Side, ...]], np.ndarray | None]:
     """Both sides of each entry, and the values at a better minimum than the fit's, if one was met."""
-    coordinates = Coordinates(series.layout, jnp.asarray(series.values), options.free, factored=False)
+    landscape = Landscape.of(series, options, factored=False)
+    coordinates = landscape.coordinates
     # A value that has rounded onto its bound has no coordinate.
     farthest = np.where(coordinates.is_unbounded, np.inf, -np.log(np.finfo(series.y.dtype).eps) - 3)
-    centre = np.asarray(coordinates.point_of(fit._values))
+    centre = np.asarray(coordinates.point_of(np.asarray(fit._values)[list(options.free)]))
     centre = np.where(np.isfinite(centre), centre, np.clip(centre, -farthest, farthest)).astype(centre.dtype)
-    errors = np.asarray(fit._stderr)[list(options.free)] / np.abs(
-        np.asarray(coordinates.slope(jnp.asarray(centre)))
-    )
+    errors = np.asarray(fit._stderr)[list(options.free)] / np.abs(np.asarray(coordinates.slope(centre)))
     lowest: list[Stop] = []
 
     def fit_at(index: int, start: np.ndarray) -> Stop:
-        point, values, deviance, code = map(
-            np.asarray, _fit_the_rest(series, options, start, np.int32(index))
-        )
-        stop = Stop(point, values, float(deviance), int(code) if code >= StatusCode.STEP_LIMIT else 0)
+        stop = _fit_the_rest(landscape, options, index, start)
         if not lowest or stop.deviance < lowest[0].deviance:
             lowest[:] = [stop]
         return stop
@@ -234,6 +226,4 @@ def _walk_all(
         sides[entry] = tuple(sorted(map(along, (-1, 1)), key=lambda side: side.way))
     if not lowest[0].deviance < best.deviance - _BETTER:
         return sides, None
-    return sides, np.asarray(
-        series.layout.replace(series.values, options.free, jnp.asarray(lowest[0].values))
-    )
+    return sides, np.asarray(series.layout.replace(series.values, options.free, lowest[0].values))

@@ -8,10 +8,10 @@ import scipy.special
 from .._base import tables
 from .._base.status import StatusCode
 from .._data.records import failure
+from .._innovations.jacobians import NOISES
 from .._residuals import objectives
 from .._residuals.directions import sharing_of
-from .._residuals.sensitivity import NOISES
-from .._residuals.verdict import direction
+from .._residuals.findings import direction
 
 if TYPE_CHECKING:
     from .correction import Correction

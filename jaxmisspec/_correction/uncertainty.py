@@ -3,18 +3,21 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
 from .._base import arrow, linalg
 from .._base.arrow import Arrow, Curvature
+from .._base.backend import Array, namespace
+from .._innovations.jacobians import NOISES
+from .._innovations.scoring import Scoring
 from .._model.coordinates import Coordinates, Vector
+from .._optimization.prior import Prior
 from .._residuals import statistics
+from .._residuals.moments import Moments
 from .._residuals.objectives import Likelihood
-from .._residuals.scoring import Scoring
-from .._residuals.sensitivity import NOISES, Sensitivity
+from .._residuals.sensitivity import Sensitivity
 from .._residuals.statistics import Test
-from .prior import Prior
 
 # Variance inflation is about 1 on AR(1), and about 10,000 for the square-root model's two parameters.
 _HIGH_INFLATION = 1e3
@@ -29,6 +32,7 @@ def find_unidentified(
 
     Inflation alone is not enough: an intercept and a slope trade off, and are still well known.
     """
+    xp = namespace(point)
     own, inverse = arrow.diagonal(curvature), None
     if isinstance(curvature, Arrow):
         spread = arrow.inverse_diagonal(curvature)
@@ -36,13 +40,13 @@ def find_unidentified(
         inverse = linalg.regular_inverse(curvature)
         spread = linalg.diagonal(inverse)
     inflation = own * spread
-    size = jnp.minimum(jnp.abs(coordinates.given), jnp.abs(coordinates.natural(point)))
+    size = xp.minimum(xp.abs(coordinates.given), xp.abs(coordinates.natural(point)))
     is_singular = inflation > 1e-3 / linalg.ridge(own)
     is_loose = (inflation > _HIGH_INFLATION) & (is_singular | ~(stderr < _LOOSE_SHARE * size))
     if inverse is None:
         return (own == 0) | is_loose
-    trades_off = jnp.abs(inverse) > _TRADE_OFF_CORRELATION * linalg.outer(jnp.sqrt(spread), jnp.sqrt(spread))
-    return (own == 0) | ((inflation > _HIGH_INFLATION) & jnp.any(trades_off & is_loose[None], axis=1))
+    trades_off = xp.abs(inverse) > _TRADE_OFF_CORRELATION * linalg.outer(xp.sqrt(spread), xp.sqrt(spread))
+    return (own == 0) | ((inflation > _HIGH_INFLATION) & xp.any(trades_off & is_loose[None], axis=1))
 
 
 class Structure(NamedTuple):
@@ -50,12 +54,15 @@ class Structure(NamedTuple):
     noise_scores: Float[Array, " noises"]
 
 
-def structure_test(run: Sensitivity, scoring: Scoring, prior: Prior | None, at_bound: Array) -> Structure:
+def structure_test(
+    run: Sensitivity, scoring: Scoring, prior: Prior | None, at_bound: Array, moments: Moments | None = None
+) -> Structure:
     """N·Ĵ at its own minimum, which is one linear step from a fit."""
+    xp = namespace(run.residuals.standardized)
     values = run.residuals.standardized
     if scoring.runs_free:
-        zero = jnp.zeros((), values.dtype)
-        return Structure(Test(zero, jnp.int32(0), zero, zero), jnp.zeros(len(NOISES), values.dtype))
+        zero = xp.zeros((), values.dtype)
+        return Structure(Test(zero, np.int32(0), zero, zero), xp.zeros(len(NOISES), values.dtype))
 
     def precision() -> Curvature:
         information = Likelihood(scoring, run.coverage).information(run)
@@ -67,20 +74,21 @@ def structure_test(run: Sensitivity, scoring: Scoring, prior: Prior | None, at_b
         run.directions.shared_places,
     )
     evidence = statistics.gather_evidence(
-        run._replace(residuals=run.residuals._replace(standardized=values)), scoring
+        run._replace(residuals=run.residuals._replace(standardized=values)),
+        moments or Moments(scoring, run.coverage),
     )
     at_bound, prior = jax.tree.map(lambda of_free: of_free[shared], (at_bound, prior))
-    vectors, slopes = jnp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
+    vectors, slopes = xp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
     count = evidence.size
     if prior is not None:
-        vectors = jnp.concatenate(
-            [vectors, jnp.pad(prior.terms[None], ((0, len(vectors) - 1), (0, 0)))], axis=1
+        vectors = xp.concatenate(
+            [vectors, xp.pad(prior.terms[None], ((0, len(vectors) - 1), (0, 0)))], axis=1
         )
-        slopes = jnp.concatenate([slopes, linalg.dense(prior.slopes)], axis=1)
-        count += jnp.sum(prior.slopes != 0)
-    left, rank = statistics.remainder(vectors, jnp.where(at_bound[:, None], 0, slopes))
+        slopes = xp.concatenate([slopes, linalg.dense(prior.slopes)], axis=1)
+        count = count + xp.sum(prior.slopes != 0)
+    left, rank = statistics.remainder(vectors, xp.where(at_bound[:, None], 0, slopes))
     # A noise level that the free parameters already cover has no test of its own.
     unreached, _ = statistics.remainder(vectors[1:], slopes)
-    is_distinct = jnp.sum(unreached**2, axis=1) > 1e-3 * jnp.sum(vectors[1:] ** 2, axis=1)
-    noise_scores = jnp.where(is_distinct, statistics.scores(left[0], left[1:]), 0)
-    return Structure(Test.of(left[0], evidence, jnp.where(evidence.size > 0, count - rank, 0)), noise_scores)
+    is_distinct = xp.sum(unreached**2, axis=1) > 1e-3 * xp.sum(vectors[1:] ** 2, axis=1)
+    noise_scores = xp.where(is_distinct, statistics.scores(left[0], left[1:]), 0)
+    return Structure(Test.of(left[0], evidence, xp.where(evidence.size > 0, count - rank, 0)), noise_scores)

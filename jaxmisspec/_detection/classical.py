@@ -4,16 +4,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._base.backend import namespace, on_host
 from .._base.linalg import divide
+from .._innovations.residuals import Coverage, Mask, input_columns
 from .._residuals import moments
-from .._residuals.instruments import input_columns
-from .._residuals.moments import Mask, Rows
-from .._residuals.scoring import Coverage
+from .._residuals.moments import Rows
 from .._residuals.statistics import chi_square_tail
 
 # Columns of `inputs` beyond these are not checked: an option chain, say, has hundreds.
@@ -34,7 +33,7 @@ class ChiSquareTest(eqx.Module):
     @property
     def p_value(self) -> Float[Array, " channels"]:
         """The chance of a larger statistic under a right model."""
-        return chi_square_tail(self.statistic, self.degrees_of_freedom)
+        return jax.device_put(chi_square_tail(*on_host((self.statistic, self.degrees_of_freedom))))
 
 
 class InnovationSize(eqx.Module):
@@ -53,7 +52,10 @@ class InnovationSize(eqx.Module):
     @property
     def mean(self) -> Float[Array, ""]:
         """The NIS for each observed value: 1 if the filter's variances are right."""
-        return jnp.nansum(self.values, axis=-1) / self.counts.sum(axis=-1).astype(self.values.dtype)
+        values, counts = on_host((self.values, self.counts))
+        return jax.device_put(
+            namespace(values).nansum(values, axis=-1) / counts.sum(axis=-1).astype(values.dtype)
+        )
 
     def _quantiles(self, counts: Any, level: Any) -> tuple[np.ndarray, np.ndarray]:
         tail = np.asarray(level) / 2
@@ -88,43 +90,50 @@ def autocorrelations(
     values: Rows, coverage: Coverage, lags: int
 ) -> tuple[Float[Array, "lags channels"], Array]:
     """The autocorrelations about the mean, and each one's standard deviation under a right model."""
+    xp = namespace(values)
     values, readings = moments.centered(values, coverage.scored), moments.Readings(coverage, lags)
-    total, count = jnp.sum(values**2, axis=0)[None], readings.counts[None]
+    total, count = xp.sum(values**2, axis=0)[None], readings.counts[None]
     variance = divide(readings.pair_counts, count * (count + 2), count > 0)
-    return divide(readings.lag_sums(values), total, total > 0), jnp.sqrt(variance)
+    return divide(readings.lag_sums(values), total, total > 0), xp.sqrt(variance)
 
 
 def ljung_box(
     correlations: Float[Array, "lags channels"], sds: Float[Array, "lags channels"], active: Any, fitted: int
 ) -> ChiSquareTest:
+    xp = namespace(correlations)
     is_used = active & (sds > 0)
-    statistic = jnp.sum(divide(correlations, sds, is_used) ** 2, axis=0)
-    return ChiSquareTest(statistic, jnp.maximum(is_used.sum(axis=0) - fitted, 0))
+    statistic = xp.sum(divide(correlations, sds, is_used) ** 2, axis=0)
+    return ChiSquareTest(statistic, xp.maximum(is_used.sum(axis=0) - fitted, 0))
 
 
 def jarque_bera(values: Rows, scored: Mask) -> ChiSquareTest:
-    values, count = moments.centered(values, scored), jnp.maximum(scored.sum(axis=0), 1).astype(values.dtype)
-    variance = jnp.sum(values**2, axis=0) / count
-    unit = divide(values, jnp.sqrt(variance), variance > 0)
-    skewness, kurtosis = jnp.sum(unit**3, axis=0) / count, jnp.sum(unit**4, axis=0) / count
-    return ChiSquareTest(count / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4), jnp.where(variance > 0, 2, 0))
+    xp = namespace(values)
+    values, count = moments.centered(values, scored), xp.maximum(scored.sum(axis=0), 1).astype(values.dtype)
+    variance = xp.sum(values**2, axis=0) / count
+    unit = divide(values, xp.sqrt(variance), variance > 0)
+    skewness, kurtosis = xp.sum(unit**3, axis=0) / count, xp.sum(unit**4, axis=0) / count
+    return ChiSquareTest(count / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4), xp.where(variance > 0, 2, 0))
 
 
 def innovation_size(standardized: Rows, scored: Mask, level: Array) -> InnovationSize:
-    counts, values = scored.sum(axis=1), jnp.sum(standardized**2, axis=1)
-    return InnovationSize(jnp.where(counts > 0, values, jnp.nan), counts, level)
+    xp = namespace(standardized)
+    counts, values = scored.sum(axis=1), xp.sum(standardized**2, axis=1)
+    return InnovationSize(xp.where(counts > 0, values, xp.nan), counts, level)
 
 
 def input_correlation(values: Rows, coverage: Coverage, inputs: PyTree, lags: int) -> InputCorrelation | None:
+    xp = namespace(values)
     columns, scored = input_columns(inputs, values.dtype), coverage.scored
     if columns is None:
         return None
     columns, has_data = columns[:, :_MOST_INPUT_COLUMNS], scored.any(axis=1, keepdims=True)
-    columns -= jnp.sum(jnp.where(has_data, columns, 0), axis=0, keepdims=True) / coverage.rows
-    past = jnp.concatenate([columns.T[None], moments.lagged(columns, lags, coverage.timeline)])
+    columns -= xp.sum(xp.where(has_data, columns, 0), axis=0, keepdims=True) / coverage.rows
+    past = xp.concatenate([columns.T[None], moments.lagged(columns, lags, coverage.timeline)])
     values, present = moments.centered(values, scored), scored.astype(values.dtype)
-    spread = jnp.sum(values**2, axis=0)[:, None] * jnp.einsum("tm,lkt->lmk", present, past**2)
-    correlations = divide(jnp.einsum("tm,lkt->lmk", values, past), jnp.sqrt(spread), spread > 0)
-    largest = jnp.abs(correlations).max(axis=(0, 2)) * jnp.sqrt(present.sum(axis=0))
-    tests = jnp.maximum((spread > 0).sum(axis=(0, 2)), 1)
-    return InputCorrelation(correlations, jnp.minimum(tests * jax.scipy.special.erfc(largest / 2**0.5), 1))
+    spread = xp.sum(values**2, axis=0)[:, None] * (past**2 @ present).mT
+    correlations = divide((past @ values).mT, xp.sqrt(spread), spread > 0)
+    largest = xp.abs(correlations).max(axis=(0, 2)) * xp.sqrt(present.sum(axis=0))
+    tests = xp.maximum((spread > 0).sum(axis=(0, 2)), 1)
+    return InputCorrelation(
+        correlations, xp.minimum(tests * (scipy if xp is np else jax.scipy).special.erfc(largest / 2**0.5), 1)
+    )

@@ -1,6 +1,5 @@
 """`detect`: is the model wrong, and which parameter?"""
 
-import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -9,20 +8,26 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
+from .._base.backend import namespace
+from .._base.results import on_device, replaced
 from .._base.status import StatusCode, first_of, status_if
 from .._data.padding import padded, trimmed
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
+from .._innovations.jacobians import FilterPass
+from .._innovations.residuals import status_of_data, status_of_precision
+from .._innovations.scoring import Scoring, check_channels
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._residuals import moments, objectives, statistics
+from .._residuals.directions import moves_of, sharing_of
+from .._residuals.findings import Findings, Verdict
 from .._residuals.outliers import Flags
-from .._residuals.scoring import Scoring, check_channels, status_of_data, status_of_precision
-from .._residuals.sensitivity import sensitivity
-from .._residuals.verdict import Findings, Verdict
+from .._residuals.sensitivity import Sensitivity, check_room
 from .._xla.compiling import compiled, is_plain_call
+from .._xla.takeover import Takeover
 from . import classical
 from .detection import Detection
 
@@ -63,38 +68,47 @@ def detect(
     check_channels(problem, labels, scoring)
     entries = parameters.select_free(model, problem.layout, free)
     level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
-    options = (scoring, entries, (np if is_plain_call() else jnp).asarray(level, problem.y.dtype), fitted)
-    rows, problem = len(problem.y), padded(problem)
-    result = run_detection(problem, *options)
+    if not is_plain_call():
+        return deliver(
+            _compiled_detection(problem, scoring, entries, jnp.asarray(level, problem.y.dtype), fitted),
+            labels,
+        )
+    options = (scoring, entries, np.asarray(level, problem.y.dtype), fitted)
 
     def again(hidden: Flags, _: Findings) -> Findings | None:
-        later = run_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
+        later = _plain_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
         return None if later.status.failed else later._verdict.whole
 
-    if is_plain_call() and result._verdict.whole.test.has_heavy_tails and result.misspecified:
-        result = dataclasses.replace(result, _verdict=result._verdict.with_outliers_set_aside(again, level))
-    if len(problem.y) > rows:
-        nis = trimmed(result.nis, ("values", "counts"), rows)
-        result = dataclasses.replace(result, nis=nis, _verdict=result._verdict.trimmed(rows))
-    return deliver(trimmed(result, ("residuals",), rows), labels)
+    result = _plain_detection(problem, *options)
+    if result._verdict.whole.test.has_heavy_tails and result.misspecified:
+        result = replaced(result, _verdict=result._verdict.with_outliers_set_aside(again, level))
+    return deliver(result, labels)
 
 
-@compiled
+def _plain_detection(problem: Series, *options: Any) -> Detection:
+    rows, longer = len(problem.y), padded(problem)
+    if not _takeover.is_due(longer, *options):
+        with np.errstate(all="ignore"):
+            return on_device(run_detection(problem, *options), problem.y.dtype)
+    result = _compiled_detection(longer, *options)
+    nis, verdict = trimmed(result.nis, ("values", "counts"), rows), result._verdict.trimmed(rows)
+    return trimmed(replaced(result, nis=nis, _verdict=verdict), ("residuals",), rows)
+
+
 def run_detection(
     problem: Series, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int
 ) -> Detection:
-    layout = problem.layout
+    """In traced code, or on NumPy data around one compiled pass of the filter."""
+    xp, layout, sharing = namespace(problem.y), problem.layout, sharing_of(problem.layout, free)
     shown = "scaled_interpolation" if scoring.residual == "interpolation" else "standardized"
-    run = sensitivity(
-        problem,
-        scoring,
-        free,
-        lambda point: layout.tree_with(problem.values, free, point),
-        problem.values[np.array(free, int)],
-        ("standardized", "variance", shown),
-        with_noise=True,
-    )
-    evidence = statistics.gather_evidence(run, scoring)
+    moves = moves_of(sharing, len(free), problem.y.dtype)
+    check_room(problem, scoring, len(moves))
+    # With one channel the two residuals are the same, and a fit of the model then shares this pass.
+    shown = shown if problem.y.shape[1] > 1 else "standardized"
+    wanted = tuple(dict.fromkeys((*objectives.Objective.needs(scoring), shown)))
+    differentiate = FilterPass(problem, scoring, free, wanted, with_noise=True)
+    run = Sensitivity.of(differentiate(problem.values[np.array(free, int)], moves), sharing)
+    evidence = statistics.gather_evidence(run, moments.Moments(scoring, run.coverage))
     test = statistics.Test.of(evidence.moments, evidence, evidence.size - fitted)
     statistic, degrees = test.statistic, test.degrees_of_freedom
     standardized, scored = run.residuals.standardized, run.coverage.scored
@@ -107,15 +121,15 @@ def run_detection(
     scores = run.directions.with_shared(direct, shared)
     noise_scores = statistics.scores(evidence.moments, evidence.noise_slopes)
     status = first_of(
-        status_of_data(problem, run.coverage, scoring),
+        status_of_data(run.coverage, scoring),
         status_if(degrees == 0, StatusCode.TOO_LITTLE_DATA),
-        status_if(~jnp.isfinite(statistic + scores.sum() + noise_scores.sum()), StatusCode.NOT_FINITE),
+        status_if(~xp.isfinite(statistic + scores.sum() + noise_scores.sum()), StatusCode.NOT_FINITE),
         status_of_precision(run.residuals, run.coverage, scoring),
     )
-    p_value = statistics.chi_square_tail(jnp.where(status.failed, jnp.nan, statistic), degrees)
+    p_value = statistics.chi_square_tail(xp.where(status.failed, xp.nan, statistic), degrees)
     values = moments.trusted(getattr(run.residuals, shown), standardized, scoring.outliers)
     correlations, sds = classical.autocorrelations(values, run.coverage, scoring.lags)
-    explained_shares = direct * jnp.abs(direct) / jnp.sum(trusted**2)
+    explained_shares = direct * xp.abs(direct) / xp.sum(trusted**2)
     findings = Findings.of(test, noise_scores, run, scoring, scores, explained_shares)
     return Detection(
         misspecified=p_value < level,
@@ -126,7 +140,7 @@ def run_detection(
         noise_scores=noise_scores,
         autocorrelations=correlations,
         autocorrelation_sds=sds,
-        residuals=jnp.where(scored, values, jnp.nan),
+        residuals=xp.where(scored, values, xp.nan),
         ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags_by_channel(scored), fitted),
         normality=classical.jarque_bera(values, scored),
         nis=classical.innovation_size(trusted, scored, level),
@@ -136,3 +150,6 @@ def run_detection(
         _verdict=Verdict.of(findings, scoring),
         names=tuple(layout.names[entry] for entry in free),
     )
+
+
+_compiled_detection, _takeover = compiled(run_detection), Takeover()

@@ -10,8 +10,8 @@ from .._base import tables
 from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels, optional_import
 from .._data.records import failure
-from .._residuals.sensitivity import NOISES
-from .._residuals.verdict import Findings, Verdict, direction
+from .._innovations.jacobians import NOISES
+from .._residuals.findings import Findings, Verdict, direction
 from .classical import ChiSquareTest, InnovationSize, InputCorrelation
 
 _MOST_ROWS_SHOWN = 12

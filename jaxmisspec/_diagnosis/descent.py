@@ -9,15 +9,17 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from .._base import arrow, linalg
+from .._base.backend import select
 from .._correction import uncertainty
-from .._correction.gauss_newton import gauss_newton, is_no_worse, newton_step, select
-from .._correction.landscape import pinned
-from .._correction.secant import Secant
 from .._data.padding import first_rows
+from .._innovations.residuals import Coverage, Residuals
+from .._innovations.scoring import Scoring
+from .._optimization.gauss_newton import gauss_newton, is_no_worse, newton_step
+from .._optimization.landscape import pinned
+from .._optimization.secant import Secant
 from .._residuals import objectives
 from .._residuals.directions import ByRecord, Directions, Sharing
 from .._residuals.objectives import Quadratic, Surroundings
-from .._residuals.scoring import Coverage, Residuals, Scoring
 from .._residuals.sensitivity import Sensitivity
 from .._residuals.statistics import Test
 from .._xla.compiling import compiled
@@ -51,7 +53,9 @@ class Run(NamedTuple):
         def keep(values: Array, blank: int = 0) -> Array:
             return jnp.where(jnp.broadcast_to(is_counted[:, None], values.shape), values, blank)
 
-        residuals = Residuals(keep(self.residuals.standardized), keep(self.residuals.variance, 1))
+        residuals = Residuals(
+            keep(self.residuals.standardized), keep(self.residuals.variance, 1), keep(self.residuals.deviance)
+        )
         coverage = self.coverage._replace(scored=self.coverage.scored & is_counted[:, None])
         return Run(residuals, jax.tree.map(keep, self.slopes), coverage, self.sharing)
 

@@ -10,11 +10,11 @@ from jaxtyping import Float, PyTree
 from .._base import checks
 from .._base.status import NumericalWarning, warn
 from .._data.pool import Series, read_series, timeline_of
+from .._innovations.scoring import check_channels
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._residuals.objectives import read_scoring
-from .._residuals.scoring import check_channels
 from .._residuals.sensitivity import check_room
 from .._xla.compiling import is_plain_call
 from .diagnosis import Diagnosis

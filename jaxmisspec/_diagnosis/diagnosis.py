@@ -11,10 +11,10 @@ from jaxtyping import Bool, Float, PyTree
 from .._base import checks
 from .._correction.correct import checked_fit
 from .._correction.correction import Correction
-from .._correction.options import FitOptions
 from .._data.labels import optional_import
 from .._data.problem import deliver
 from .._model.model import StateSpaceModel
+from .._optimization.options import FitOptions
 from . import handover, panels, performance, report, verdict
 from .extension import is_continuous
 from .fitter import Fit

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base import mixture
-from .._correction.starts import spread
 from .._data.padding import first_rows
+from .._innovations.residuals import Residuals
+from .._optimization.starts import latin_hypercube, spread
 from .._residuals import objectives
 from .._residuals.directions import Sharing, sharing_of
-from .._residuals.scoring import Residuals
 from .._xla.compiling import compiled
 from . import descent, passes
 from .descent import Assessment, Descent, Kinds, Run
@@ -62,7 +62,7 @@ class Fit:
     @functools.cached_property
     def deviances(self) -> Float[np.ndarray, " rows"]:
         errors, variances = self.run.residuals[:2]
-        squares = mixture.deviance(errors**2, self.fitter.setting.scoring.outliers, np)
+        squares = mixture.deviance(errors**2, self.fitter.setting.scoring.outliers)
         return np.sum(np.where(self.run.coverage.scored, squares + np.log(variances), 0), axis=1)
 
     @property
@@ -79,7 +79,12 @@ class Fit:
 @compiled
 def _starts(setting: Setting) -> Any:
     coordinates = setting.coordinates
-    others = spread(coordinates, _FURTHER_STARTS, np.zeros(2, np.uint32))
+    others = spread(
+        coordinates,
+        latin_hypercube(
+            np.zeros(2, np.uint32), (_FURTHER_STARTS, len(setting.free)), coordinates.start.dtype
+        ),
+    )
     return coordinates.start, others, coordinates.is_unbounded, coordinates.is_boxed
 
 
@@ -130,14 +135,16 @@ class Fitter:
 
     def _run(self, setting: Setting, point: Point, is_moving: np.ndarray) -> Run:
         wanted, count = np.unique(self._direction[is_moving]), self._direction.max() + 1
-        every = Residuals(*np.zeros((2, count, *setting.series.y.shape), self.dtype))
+        every = Residuals(*np.zeros((3, count, *setting.series.y.shape), self.dtype))
         for first in range(0, max(len(wanted), 1), self._width):
             part = wanted[first : first + self._width]
             seeds = np.pad(part[:, None] == self._direction[None], ((0, self._width - len(part)), (0, 0)))
             residuals, slopes, coverage = jax.device_get(
                 passes.slopes(setting, point, seeds.astype(self.dtype))
             )
-            every.standardized[part], every.variance[part] = (slope[: len(part)] for slope in slopes[:2])
+            every.standardized[part], every.variance[part], every.deviance[part] = (
+                slope[: len(part)] for slope in slopes[:3]
+            )
         return Run(residuals, every, coverage, self._sharing)
 
     def fit(

@@ -12,12 +12,13 @@ from .._data.padding import padded, with_zero_rows
 from .._data.pool import Series, over_records
 from .._data.problem import Problem
 from .._filtering import recursion
+from .._innovations.residuals import Coverage, Residuals, collect, without_process_noise
+from .._innovations.residuals import _instruments as instruments_of
+from .._innovations.scoring import Scoring
 from .._kalman.step import Step
 from .._model.coordinates import Coordinates
 from .._model.ode import _Integrator, step_of_row
 from .._model.parameters import Entries
-from .._residuals.instruments import instruments_of
-from .._residuals.scoring import Coverage, Residuals, Scoring, collect, without_process_noise
 from .._xla import fusion
 from .._xla.compiling import compiled
 from .extension import Moment
@@ -41,7 +42,7 @@ class Setting(NamedTuple):
 
     @property
     def coordinates(self) -> Coordinates:
-        return Coordinates(self.series.layout, self.series.values, self.free)
+        return Coordinates.of(self.series.layout, self.series.values, self.free)
 
     def padded(self) -> "Setting":
         """As compiled code takes it. The search itself sees only the true rows."""
@@ -56,7 +57,9 @@ class Setting(NamedTuple):
         series, count = self.series, len(self.free)
         model = Widened(series.model, self.variables, self.slots, point[count:], self.coloured).as_model()
         inputs = Moment(series.inputs, self.changes, self.ages)
-        return series._replace(model=model, inputs=inputs), self.coordinates.params(point[:count])
+        return series._replace(model=model, inputs=inputs), series.layout.tree_with(
+            series.values, self.free, self.coordinates.natural(point[:count])
+        )
 
 
 @compiled
@@ -67,9 +70,14 @@ def slopes(
 
     def run(move: Float[Array, " directions"]) -> tuple[Residuals, Any]:
         series, params = setting.at(point + jnp.sum(move[:, None] * directions, axis=0))
-        residuals, coverage = collect(series, setting.scoring, ("standardized", "variance"), params)
+        residuals, coverage = collect(
+            series, setting.scoring, ("standardized", "variance", "deviance"), params
+        )
         # A term could gain without limit on a reading that a diffuse start takes.
-        residuals = residuals._replace(variance=jnp.where(coverage.scored, residuals.variance, 1))
+        residuals = residuals._replace(
+            variance=jnp.where(coverage.scored, residuals.variance, 1),
+            deviance=jnp.where(coverage.scored, residuals.deviance, 0),
+        )
         return residuals, (residuals, coverage._replace(instruments=instruments_of(setting.series)))
 
     along, (residuals, coverage) = jax.jacfwd(run, has_aux=True)(jnp.zeros(len(directions), point.dtype))

@@ -46,7 +46,7 @@ def _stacked(fit: Fit) -> tuple[Float[np.ndarray, " twice"], Float[np.ndarray, "
 
 def _weights(fit: Fit) -> Float[np.ndarray, "rows channels"]:
     share, scored = fit.fitter.setting.scoring.outliers, fit.run.coverage.scored
-    trust = mixture.trust(fit.run.residuals.standardized**2, share, np) if share else 1
+    trust = mixture.trust(fit.run.residuals.standardized**2, share) if share else 1
     return (scored * np.sqrt(trust)).astype(fit.point.dtype)
 
 

@@ -18,7 +18,7 @@ _CLEAR = 3.5  # Standard deviations
 
 def outliers_of(fit: Fit) -> Flags:
     share = fit.fitter.setting.scoring.outliers
-    return mixture.trust(fit.run.residuals.standardized**2, share, np) < 0.5 if share else fit.hidden
+    return mixture.trust(fit.run.residuals.standardized**2, share) < 0.5 if share else fit.hidden
 
 
 def standardized(fit: Fit) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg, mixture
+from .._base.backend import namespace
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data.problem import Problem
 from .._kalman import square_root
@@ -86,9 +87,9 @@ def believed(
     y: Float[Array, "*shape"], standardized: Float[Array, "*shape"], share: float
 ) -> Float[Array, "*shape"]:
     """y with 0 for each outlier, whose rounding does not matter."""
-    return jnp.where(mixture.trust(standardized**2, share) < 0.5, 0, y) if share else y
+    return namespace(y).where(mixture.trust(standardized**2, share) < 0.5, 0, y) if share else y
 
 
 def status_of_precision(y: Float[Array, "rows channels"], variances: Float[Array, "rows channels"]) -> Status:
     """Flags data whose rounding error passes a twentieth of the sd of their prediction error."""
-    return status_if(jnp.any((20 * linalg.epsilon(y) * y) ** 2 > variances), StatusCode.LOW_PRECISION)
+    return status_if(((20 * linalg.epsilon(y) * y) ** 2 > variances).any(), StatusCode.LOW_PRECISION)

@@ -19,6 +19,7 @@ Carried = TypeVar("Carried", Belief, Factored)
 
 # Each predicted variance is raised by this many of its own rounding errors.
 _MARGIN = 4
+_SCORED_FROM = ("observed", "surprise", "density")
 
 
 class Step(NamedTuple):
@@ -85,6 +86,10 @@ class Step(NamedTuple):
             return jnp.where(self.observed, jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance)), 0)
         square = error**2 / variance if is_diffuse is None else jnp.where(is_diffuse, 0, error**2 / variance)
         return jnp.where(self.observed, -0.5 * (square + jnp.log(variance) + math.log(2 * math.pi)), 0)
+
+    def scores_only(self) -> "Step":
+        """What `scored`, `standardized` and `log_densities` read. Those work on a stack of rows too."""
+        return Step._make(getattr(self, name) if name in _SCORED_FROM else None for name in self._fields)
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:

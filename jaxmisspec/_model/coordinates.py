@@ -1,14 +1,13 @@
 """Unconstrained coordinates for the free parameters: logit between two bounds, log from one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
 from .._base import linalg
+from .._base.backend import Array, each, namespace, sigmoid, with_entries
 from .._base.linalg import Covariance
 from .parameters import Entries, Layout
 
@@ -19,108 +18,139 @@ Matrix = Float[Array, "n n"]
 def _factor(matrix: Matrix) -> Matrix:
     """With matrix = L D Lᵀ, D on the diagonal and L below it."""
     pivots, upper = linalg.eliminate(matrix, matrix)
-    return jnp.where(np.eye(len(matrix), dtype=bool), pivots[None], upper.T / pivots[None])
+    return namespace(matrix).where(np.eye(len(matrix), dtype=bool), pivots[None], upper.T / pivots[None])
+
+
+def _lower(factors: Matrix, diagonal: int = 1) -> Matrix:
+    xp = namespace(factors)
+    return xp.where(np.eye(len(factors), dtype=bool), diagonal, xp.tril(factors))
 
 
 def _multiply(factors: Matrix) -> Matrix:
-    lower = jnp.where(np.eye(len(factors), dtype=bool), 1, jnp.tril(factors))
-    return linalg.congruence(lower, linalg.diagonal(factors))
+    return linalg.congruence(_lower(factors), linalg.diagonal(factors))
+
+
+def _multiply_tangent(factors: Matrix, change: Matrix) -> Matrix:
+    half = linalg.matmul(_lower(change, 0) * linalg.diagonal(factors)[None], _lower(factors).T)
+    return half + half.T + linalg.congruence(_lower(factors), linalg.diagonal(change))
 
 
 def _factor_sizes(matrix: Matrix) -> Matrix:
-    sds = jnp.sqrt(linalg.diagonal(matrix))
+    sds = linalg.diagonal(matrix) ** 0.5
     return linalg.outer(sds, 1 / sds)
 
 
 def _entry_sizes(matrix: Matrix) -> Matrix:
-    sds = jnp.sqrt(linalg.diagonal(matrix))
+    sds = linalg.diagonal(matrix) ** 0.5
     return linalg.outer(sds, sds)
 
 
 class Coordinates:
     """A parameter with no bound is measured in units of its given value, so that no size is special.
 
-    A covariance that is `factored` moves as L D Lᵀ, which no step can make indefinite.
+    `matrices` has the places of each covariance's entries. If it is `factored` it moves as L D Lᵀ, which no
+    step can make indefinite.
     """
 
     def __init__(
-        self, layout: Layout, values: Float[Array, " entries"], free: Entries, factored: bool = True
+        self,
+        given: Vector,
+        limits: Float[np.ndarray, "2 free"],
+        matrices: Sequence[Int[np.ndarray, "n n"]] = (),
+        factored: bool = True,
     ) -> None:
-        self.layout, self.values, self.free, self._factored = layout, values, free, factored
-        self.given = values[np.array(free, int)]
-        # The places of the free covariances' entries, stacked by their size.
-        is_free = layout.mask(free)
-        matrices = [
-            np.searchsorted(free, layout.leaders[one]) for one in layout.covariances if is_free[one].all()
-        ]
-        self._matrices = [
+        self.given, self.limits, self.matrices, self._factored = given, limits, matrices, factored
+        self._stacks = [
             np.stack([one for one in matrices if len(one) == size]) for size in {*map(len, matrices)}
         ]
-        lower, upper = layout.limits[:, list(free)].astype(values.dtype)
+        lower, upper = limits.astype(given.dtype)
         self.is_boxed = np.isfinite(lower) & np.isfinite(upper)
         self.is_unbounded = np.isinf(lower) & np.isinf(upper)
         self._anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
         # The signed length from the anchor that a coordinate's growth is multiplied by.
         self._span = np.where(self.is_boxed, upper - lower, np.where(np.isinf(lower), -1, 1)).astype(
-            values.dtype
+            given.dtype
         )
-        sizes = self._on_matrices(_factor_sizes if factored else _entry_sizes, self.given)
-        self._size = jnp.where(sizes == 0, 1, jnp.abs(sizes))
-        self.start = self.point_of(values)
+        sizes = self._on_matrices(_factor_sizes if factored else _entry_sizes, given)
+        self._size = namespace(given).where(sizes == 0, 1, abs(sizes))
+        self.start = self.point_of(given)
 
-    @property
-    def has_matrices(self) -> bool:
-        return bool(self._matrices)
+    @classmethod
+    def of(
+        cls, layout: Layout, values: Float[Array, " entries"], free: Entries, factored: bool = True
+    ) -> "Coordinates":
+        matrices = [
+            np.searchsorted(free, layout.leaders[one]) for one in layout.covariances if one[0, 0] in free
+        ]
+        return cls(values[np.array(free, int)], layout.limits[:, list(free)], matrices, factored)
 
     @property
     def orientation(self) -> Int[np.ndarray, " free"]:
         """Whether each value rises or falls as its coordinate grows."""
         return np.where(self.is_unbounded | (self._span > 0), 1, -1)
 
-    def _on_matrices(self, function: Callable[[Matrix], Matrix], vector: Vector) -> Vector:
-        for places in self._matrices:
+    def _on_matrices(self, function: Callable[..., Matrix], *vectors: Vector) -> Vector:
+        """The last vector, with `function` of the vectors' matrices in place of its own."""
+        result = vectors[-1]
+        for places in self._stacks:
             rows, columns = np.tril_indices(places.shape[1])
-            changed = jax.vmap(function)(vector[places])
-            vector = jnp.asarray(vector).at[places[:, rows, columns]].set(changed[:, rows, columns])
-        return vector
+            changed = each(function, *(vector[places] for vector in vectors))
+            result = with_entries(result, places[:, rows, columns], changed[:, rows, columns])
+        return result
 
-    def point_of(self, values: Float[Array, " entries"]) -> Vector:
-        own = values[np.array(self.free, int)]
-        own = self._on_matrices(_factor, own) if self._factored else own
+    def point_of(self, own: Vector) -> Vector:
+        xp, own = namespace(own, self.given), self._on_matrices(_factor, own) if self._factored else own
         # The branches that are not chosen must have finite derivatives too.
-        share = jnp.where(self.is_unbounded, 0.5, (own - self._anchor) / self._span)
-        odds = jnp.log(share) - jnp.log1p(-jnp.where(self.is_boxed, share, 0))
-        return jnp.where(self.is_unbounded, own / self._size, odds)
+        share = xp.where(self.is_unbounded, 0.5, (own - self._anchor) / self._span)
+        odds = xp.log(share) - xp.log1p(-xp.where(self.is_boxed, share, 0))
+        return xp.where(self.is_unbounded, own / self._size, odds)
 
-    def _choose(self, boxed: Any, one_sided: Any, unbounded: Any) -> Array:
-        return jnp.where(self.is_boxed, boxed, jnp.where(self.is_unbounded, unbounded, one_sided))
+    def _factors_and_slopes(self, point: Vector) -> tuple[Vector, Vector]:
+        xp = namespace(point, self.given)
+        bounded = xp.where(self.is_unbounded, 0, point)
+        length = self._span * xp.where(self.is_boxed, sigmoid(bounded), xp.exp(bounded))
+        return (
+            xp.where(self.is_unbounded, point * self._size, self._anchor + length),
+            xp.where(
+                self.is_unbounded, self._size, xp.where(self.is_boxed, length * sigmoid(-bounded), length)
+            ),
+        )
 
     def natural(self, point: Vector) -> Vector:
         """The parameters' own values."""
-        bounded = jnp.where(self.is_unbounded, 0, point)
-        share = jnp.where(self.is_boxed, jax.nn.sigmoid(bounded), jnp.exp(bounded))
-        own = jnp.where(self.is_unbounded, point * self._size, self._anchor + self._span * share)
+        own = self._factors_and_slopes(point)[0]
         return self._on_matrices(_multiply, own) if self._factored else own
 
     def slope(self, point: Vector) -> Vector:
         """The derivative of each value in its coordinate, except in a factored covariance."""
-        return jax.jvp(self.natural, (point,), (jnp.ones_like(point),))[1]
+        return self._factors_and_slopes(point)[1]
+
+    def with_tangents(
+        self, point: Vector, moves: Float[Any, "k free"]
+    ) -> tuple[Vector, Float[Array, "k free"]]:
+        """`natural`, and its derivative along each move of the coordinates."""
+        own, slopes = self._factors_and_slopes(point)
+        tangents = moves * slopes[None]
+        if not (self._factored and self._stacks):
+            return own, tangents
+        tangents = each(lambda tangent: self._on_matrices(_multiply_tangent, own, tangent), tangents)
+        return self._on_matrices(_multiply, own), tangents
 
     def errors(self, point: Vector, covariance: Covariance) -> Vector:
         """The values' standard errors, from the coordinates' covariance."""
-        if self._matrices:
-            return jnp.sqrt(linalg.diagonal(linalg.congruence(jax.jacfwd(self.natural)(point), covariance)))
-        return jnp.sqrt(linalg.diagonal(covariance)) * jnp.abs(self.slope(point))
-
-    def params(self, point: Vector) -> PyTree:
-        return self.layout.tree_with(self.values, self.free, self.natural(point))
+        if self._stacks:
+            jacobian = self.with_tangents(point, np.eye(len(point), dtype=point.dtype))[1].T
+            return linalg.diagonal(linalg.congruence(jacobian, covariance)) ** 0.5
+        return linalg.diagonal(covariance) ** 0.5 * abs(self.slope(point))
 
     def heads_for_bound(self, point: Vector, gradient: Vector) -> Bool[Array, " free"]:
         """Whether downhill leads to the nearer bound."""
-        return self._choose(gradient * point < 0, gradient > 0, False)
+        return (
+            namespace(point, gradient).where(self.is_boxed, gradient * point < 0, gradient > 0)
+            & ~self.is_unbounded
+        )
 
     def distance(self, point: Vector) -> Vector:
         """How far a point is from the start, in e-folds."""
-        return jnp.where(
-            self.is_unbounded, jnp.log1p(jnp.abs(point - self.start)), jnp.abs(point - self.start)
-        )
+        xp, length = namespace(point, self.given), abs(point - self.start)
+        return xp.where(self.is_unbounded, xp.log1p(length), length)

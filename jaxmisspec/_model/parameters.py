@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base import checks
+from .._base.backend import namespace
 from .bounds import COVARIANCE, Bounds
 from .model import StateSpaceModel
 
@@ -132,12 +133,12 @@ class Layout:
     def mask(self, entries: Entries) -> np.ndarray:
         return np.isin(self.leaders, entries)
 
-    def replace(self, values: Any, free: Entries, new: Array) -> Float[Array, " entries"]:
+    def replace(self, values: Any, free: Entries, new: Any) -> Float[Array, " entries"]:
         """`values`, a vector or a scalar, with the free entries replaced."""
         if len(free) == len(self.names):
             return new
         positions = np.minimum(np.searchsorted(free, self.leaders), len(free) - 1)
-        return jnp.where(self.mask(free), new[positions], values)
+        return namespace(values, new).where(self.mask(free), new[positions], values)
 
 
 def _split(values: Float[Any, "*batch entries"], shapes: tuple[tuple[int, ...] | None, ...]) -> list[Any]:

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from .._base import linalg
 from .._base.arrow import Arrow, Curvature, Places, Vector
+from .._base.backend import Array, each, namespace, segment_sum, with_entries
 from .._model.ownership import PooledLayout
 from .._model.parameters import Entries, Layout
 
@@ -37,9 +38,15 @@ def linearize_terms(
 
 def gram(slopes: Float[Array, "free ..."]) -> Matrix:
     flat = slopes.reshape(len(slopes), math.prod(slopes.shape[1:]))
-    if 1 < len(flat) <= _MOST_BY_ROWS:
+    if 1 < len(flat) <= _MOST_BY_ROWS and namespace(flat) is jnp:
         return jnp.stack([linalg.matvec(flat, row) for row in flat])
     return linalg.matmul(flat, flat.T)
+
+
+def least_squares(
+    terms: Terms, jacobian: Float[Array, "free terms"]
+) -> tuple[Float[Array, ""], Vector, Matrix]:
+    return (terms**2).sum(), 2 * linalg.matvec(jacobian, terms), 2 * gram(jacobian)
 
 
 class Sharing(NamedTuple):
@@ -66,6 +73,13 @@ def sharing_of(layout: Layout, free: Entries) -> Sharing | None:
     return Sharing(Places(shared, own), direction, owner)
 
 
+def moves_of(sharing: Sharing | None, free: int, dtype: Any) -> Float[np.ndarray, "directions free"]:
+    """Which parameters each direction moves."""
+    if sharing is None:
+        return np.eye(free, dtype=dtype)
+    return (np.arange(sharing.directions)[:, None] == sharing.direction[None]).astype(dtype)
+
+
 class Directions:
     """One direction for each free parameter."""
 
@@ -79,11 +93,10 @@ class Directions:
         return gram(slopes)
 
     def sum_of_squares(
-        self, function: Callable[[Rows], Terms], values: Rows, slopes: Slopes
+        self, function: Any, values: Rows, slopes: Slopes
     ) -> tuple[Float[Array, ""], Vector, Curvature]:
-        """The value, the gradient, and Gauss-Newton's curvature."""
-        terms, jacobian = linearize_terms(function, values, slopes)
-        return jnp.sum(terms**2), 2 * linalg.matvec(jacobian, terms), 2 * gram(jacobian)
+        """The value, the gradient, and Gauss-Newton's curvature. `function` has `with_slopes`."""
+        return least_squares(*function.with_slopes(values, slopes))
 
     def in_full(self, slopes: Slopes) -> Float[Array, "free rows channels"]:
         return slopes
@@ -103,17 +116,17 @@ class ByRecord(Directions):
         self.own = slice(len(self.places.shared), None)
 
     def _by_record(self, rows: Float[Array, "rows ..."]) -> Float[Array, "records ..."]:
-        return jax.ops.segment_sum(rows, self.record, len(self.places.own), indices_are_sorted=True)
+        return segment_sum(rows, self.record, len(self.places.own))
 
     def total(self, shares: Float[Array, "directions rows"]) -> Vector:
         return self.places.join(shares[self.shared].sum(axis=1), self._by_record(shares[self.own].T))
 
     def gram(self, slopes: Slopes) -> Curvature:
-        blocks = self._by_record(jnp.sum(slopes[self.own, None] * slopes[None], axis=3).transpose(2, 0, 1))
+        blocks = self._by_record((slopes[self.own, None] * slopes[None]).sum(axis=3).transpose(2, 0, 1))
         return Arrow(gram(slopes[self.shared]), blocks[..., self.shared], blocks[..., self.own], self.places)
 
     def sum_of_squares(
-        self, function: Callable[[Rows], Terms], values: Rows, slopes: Slopes
+        self, function: Any, values: Rows, slopes: Slopes
     ) -> tuple[Float[Array, ""], Vector, Curvature]:
         """The curvature is the shared parameters' alone: one record moves a sum over all of them little."""
         total, pulls = jax.value_and_grad(lambda values: jnp.sum(function(values) ** 2))(values)
@@ -125,17 +138,18 @@ class ByRecord(Directions):
     def in_full(self, slopes: Slopes) -> Float[Array, "free rows channels"]:
         owner = self.sharing.owner.astype(np.int32)[:, None]
         is_moved = (owner < 0) | (owner == self.record[None])
-        return jnp.where(is_moved[:, :, None], slopes[self.sharing.direction], 0)
+        return namespace(slopes).where(is_moved[:, :, None], slopes[self.sharing.direction], 0)
 
     def with_shared(self, every: Vector, shared: Float[Array, " shared"]) -> Vector:
-        return every.at[self.places.shared].set(shared)
+        return with_entries(every, self.places.shared, shared)
 
     def sandwich(self, information: Arrow, shares: Float[Array, "directions rows"]) -> Vector:
         """The variances that each row's share of the gradient implies. One record has too few rows: 0."""
+        xp = namespace(shares)
         _, follow, inverse = information.eliminated()
-        left = shares[self.shared] - jnp.einsum("tks,kt->st", follow[self.record], shares[self.own])
+        left = shares[self.shared] - xp.einsum("tks,kt->st", follow[self.record], shares[self.own])
         return self.with_shared(
-            jnp.zeros(len(self.sharing.owner), shares.dtype), jnp.sum((inverse @ left) ** 2, axis=1)
+            xp.zeros(len(self.sharing.owner), shares.dtype), xp.sum((inverse @ left) ** 2, axis=1)
         )
 
     def undo_own_fits(self, values: Rows, slopes: Slopes, information: Callable[[], Any]) -> Rows:
@@ -144,7 +158,8 @@ class ByRecord(Directions):
         A fit to a short record takes some of its noise out, which over many records reads as structure.
         `information` gives the precision of the free parameters.
         """
-        roots = jax.vmap(lambda block: linalg.root(linalg.regular_inverse(block)))(information().own)
+        xp = namespace(values)
+        roots = each(lambda block: linalg.root(linalg.regular_inverse(block)), information().own)
         draws = np.random.default_rng(0).normal(size=self.places.own.shape).astype(values.dtype)
-        moves = jnp.einsum("rkl,rl->rk", roots, draws)
-        return values + jnp.einsum("tk,ktm->tm", moves[self.record], slopes[self.own])
+        moves = xp.einsum("rkl,rl->rk", roots, draws)
+        return values + xp.einsum("tk,ktm->tm", moves[self.record], slopes[self.own])

@@ -4,18 +4,19 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
+from .._base.backend import Array
 from .._base.status import Status, StatusCode, announce, first_of, status_if
 from .._data import repeats
 from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._data.problem import Problem
+from .._innovations.scoring import Scoring, check_channels
 from .._kalman.interface import Filter
 from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled, is_plain_call
 from . import objectives
-from .scoring import Scoring, check_channels
 
 
 def loss(

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from .._base.backend import Array, namespace, segment_sum
 from . import moments
 from .sensitivity import Sensitivity
 
@@ -26,20 +26,19 @@ class RecordSums(NamedTuple):
     @classmethod
     def of(cls, run: Sensitivity, values: Float[Array, "rows channels"]) -> "RecordSums | None":
         """The regressors are each channel's mean, the last residual, and each shared parameter's effect."""
+        xp = namespace(values)
         timeline, present = run.coverage.timeline, run.coverage.scored.astype(values.dtype)
         if timeline is None:
             return None
         before = moments.lagged(values, 1, timeline)[0].T * present
-        others = jnp.concatenate([before[None], run.prediction_slopes()[0][run.directions.shared]])
+        others = xp.concatenate([before[None], run.prediction_slopes()[0][run.directions.shared]])
         rows = cls(
             present.sum(axis=1),
-            jnp.sum(values**2, axis=1),
-            jnp.concatenate([values, jnp.sum(others * values[None], axis=2).T], axis=1),
-            jnp.concatenate([present, jnp.sum(others**2, axis=2).T], axis=1),
+            xp.sum(values**2, axis=1),
+            xp.concatenate([values, xp.sum(others * values[None], axis=2).T], axis=1),
+            xp.concatenate([present, xp.sum(others**2, axis=2).T], axis=1),
         )
-        return jax.tree.map(
-            lambda part: jax.ops.segment_sum(part, timeline.record, len(timeline.starts)), rows
-        )
+        return jax.tree.map(lambda part: segment_sum(part, timeline.record, len(timeline.starts)), rows)
 
     def odd(self) -> list[int]:
         """On the host: the records that differ from the median one by more than chance, the oddest first."""

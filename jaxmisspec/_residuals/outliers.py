@@ -22,7 +22,7 @@ _ROWS_NAMED = 10
 def standing_out(standardized: Standardized) -> Flags:
     """The residuals that are far larger than the rest of their channel."""
     squares = np.asarray(standardized, float) ** 2
-    limit = largest_usual_square(np.sum(~np.isnan(squares)), np)
+    limit = largest_usual_square(np.sum(~np.isnan(squares)))
     flags = np.zeros(squares.shape, bool)
     for channel, column in enumerate(squares.T):
         seen = column[~np.isnan(column)]

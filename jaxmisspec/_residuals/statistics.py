@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import scipy.special
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from .._base import linalg
+from .._base.backend import Array, namespace, rsqrt
 from . import moments, tails
-from .directions import gram, linearize_terms
-from .scoring import Scoring
+from .directions import gram
 from .sensitivity import Sensitivity
 
 _LITTLE_SHARE, _LITTLE_LEVEL = 0.2, 1e-3
@@ -18,10 +18,11 @@ _LITTLE_SHARE, _LITTLE_LEVEL = 0.2, 1e-3
 
 def chi_square_tail(statistic: Any, degrees_of_freedom: Any) -> Array:
     """P(χ² > statistic); NaN where there is nothing to test."""
-    half = jnp.maximum(degrees_of_freedom, 1).astype(statistic.dtype) / 2
+    xp = namespace(statistic, degrees_of_freedom)
+    half = xp.maximum(degrees_of_freedom, 1).astype(statistic.dtype) / 2
     # A NaN would keep the series inside gammaincc from ending early.
-    tail = jax.scipy.special.gammaincc(half, jnp.nan_to_num(statistic) / 2)
-    return jnp.where(jnp.isnan(statistic) | (degrees_of_freedom <= 0), jnp.nan, tail)
+    tail = (scipy if xp is np else jax.scipy).special.gammaincc(half, xp.nan_to_num(statistic) / 2)
+    return xp.where(xp.isnan(statistic) | (degrees_of_freedom <= 0), np.nan, tail)
 
 
 class Evidence(NamedTuple):
@@ -35,14 +36,14 @@ class Evidence(NamedTuple):
     charge: Float[Array, ""]  # For heavy tails
 
 
-def gather_evidence(run: Sensitivity, scoring: Scoring) -> Evidence:
+def gather_evidence(run: Sensitivity, whiteness: moments.Moments) -> Evidence:
     """The slopes are the shared parameters'."""
     values, shared = run.residuals.standardized, run.slopes.standardized[run.directions.shared]
-    whiteness, free = moments.Whiteness(scoring, run.coverage), len(shared)
-    along = jnp.concatenate([shared, run.noise_slopes.standardized])
-    terms, slopes = linearize_terms(whiteness, values, along)
+    terms, slopes = whiteness.with_slopes(
+        values, whiteness.xp.concatenate([shared, run.noise_slopes.standardized])
+    )
     variances, charge = whiteness.variances(values), tails.charge(whiteness, values)
-    return Evidence(terms, slopes[:free], slopes[free:], whiteness.size, variances, charge)
+    return Evidence(terms, slopes[: len(shared)], slopes[len(shared) :], whiteness.size, variances, charge)
 
 
 class Test(NamedTuple):
@@ -56,9 +57,10 @@ class Test(NamedTuple):
     @classmethod
     def of(cls, moments: Float[Array, " moments"], evidence: Evidence, degrees: Array) -> "Test":
         """`moments` is the evidence's, or what a fit leaves of them. A prior's terms may follow."""
-        variances = jnp.pad(evidence.variances, (0, len(moments) - len(evidence.variances)))
-        robust = jnp.sum(moments**2 / jnp.maximum(variances, 1))
-        return cls(jnp.sum(moments**2) + evidence.charge, jnp.maximum(degrees, 0), evidence.charge, robust)
+        xp = namespace(moments)
+        variances = xp.concatenate([evidence.variances, xp.zeros_like(moments[len(evidence.variances) :])])
+        robust = xp.sum(moments**2 / xp.maximum(variances, 1))
+        return cls(xp.sum(moments**2) + evidence.charge, xp.maximum(degrees, 0), evidence.charge, robust)
 
     def _tail(self, statistic: Any) -> float:
         degrees = int(self.degrees_of_freedom)
@@ -82,18 +84,20 @@ class Test(NamedTuple):
 
 def scores(moments: Float[Array, " moments"], slopes: Float[Array, "k moments"]) -> Float[Array, " k"]:
     """A N(0, 1) statistic for each direction alone, positive where its value is too high."""
-    largest = jnp.max(jnp.abs(slopes), axis=1, keepdims=True)
+    xp = namespace(moments)
+    largest = xp.max(xp.abs(slopes), axis=1, keepdims=True)
     slopes = linalg.divide(slopes, largest, largest != 0)  # Squares must not overflow in any units.
-    return linalg.matvec(slopes, moments) * jax.lax.rsqrt(jnp.maximum(jnp.sum(slopes**2, axis=1), 1))
+    return linalg.matvec(slopes, moments) * rsqrt(xp.maximum(xp.sum(slopes**2, axis=1), 1))
 
 
 def regression_scores(run: Sensitivity, values: Float[Array, "rows channels"]) -> Float[Array, " free"]:
     """A N(0, 1) statistic for each parameter's effect on the predictions, positive where it is too high."""
+    xp = namespace(values)
     along = run.prediction_slopes()[0]
-    largest = jnp.max(jnp.abs(along), axis=(1, 2), keepdims=True)
+    largest = xp.max(xp.abs(along), axis=(1, 2), keepdims=True)
     along = linalg.divide(along, largest, largest != 0)
     products, squares = (
-        run.directions.total(jnp.sum(along * other, axis=2)) for other in (values[None], along)
+        run.directions.total(xp.sum(along * other, axis=2)) for other in (values[None], along)
     )
     return linalg.divide(products, linalg.safe_sqrt(squares), squares > 0)
 
@@ -102,9 +106,10 @@ def remainder(
     vectors: Float[Array, "k moments"], slopes: Float[Array, "free moments"]
 ) -> tuple[Float[Array, "k moments"], Array]:
     """What no change of the free parameters can take out of each vector, and the rank of the slopes."""
+    xp = namespace(vectors)
     if not len(slopes):
-        return vectors, jnp.int32(0)
+        return vectors, np.int32(0)
     inner = gram(slopes)
     inverse = linalg.regular_inverse(inner)
     fitted = linalg.matmul(linalg.matmul(linalg.matmul(vectors, slopes.T), inverse), slopes)
-    return vectors - fitted, jnp.round(jnp.sum(inverse * inner)).astype(jnp.int32)
+    return vectors - fitted, xp.round(xp.sum(inverse * inner)).astype(xp.int32)

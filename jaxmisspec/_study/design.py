@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._base import checks
 from .._correction.correct import correct
-from .._correction.options import FitOptions, read_fit_options
 from .._data import arrays
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel, as_pytree_function, checked_method
 from .._model.parameters import Layout
+from .._optimization.options import FitOptions, read_fit_options
 from .._simulation.simulate import draw
 from .._xla.compiling import compiled
 

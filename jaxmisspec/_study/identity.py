@@ -103,7 +103,7 @@ def _probe(design: Design, start: Float[Array, " entries"]) -> dict[str, Array]:
     if options.optimizer is not None:
         outputs["optimizer"] = _probe_optimizer(options.optimizer, len(options.free), dtype)
     # Two models can agree at the truth and differ where a fit goes.
-    coordinates = Coordinates(design.layout, start, options.free)
+    coordinates = Coordinates.of(design.layout, start, options.free)
     moved = coordinates.natural(coordinates.start + 0.1 * _weights(len(options.free), dtype))
     points = jnp.stack([design.truth, design.layout.replace(start, options.free, moved)])
     of_model = jax.lax.map(lambda values: _probe_model(design, values, inputs), points)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from .._base.status import first_of
 from .._correction.correct import fit
 from .._data.problem import Problem
+from .._innovations.residuals import collect, status_of_data
+from .._innovations.scoring import Scoring
 from .._residuals import objectives
-from .._residuals.scoring import Scoring, collect, status_of_data
 from .._simulation.simulate import draw
 from .._xla.compiling import compiled
 from .design import Design, keys_of
@@ -34,7 +35,7 @@ def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], I
     scoring = dataclasses.replace(scoring, needs_lags=True, runs_free=False)
     residuals, coverage = collect(problem, scoring, ("standardized",))
     whiteness = objectives.Whiteness(scoring, coverage)
-    has_failed = status_of_data(problem, coverage, scoring).failed
+    has_failed = status_of_data(coverage, scoring).failed
     return jnp.where(has_failed, jnp.nan, whiteness.value(residuals) * whiteness.rows), whiteness.moments.size
 
 

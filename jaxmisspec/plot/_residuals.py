@@ -8,7 +8,7 @@ import scipy.special
 
 from .._base import tables
 from .._detection.detection import Detection
-from .._residuals.sensitivity import NOISES
+from .._innovations.jacobians import NOISES
 from . import _canvas
 from ._canvas import BLUE, GREY, PLAIN, RED
 

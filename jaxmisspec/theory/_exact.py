@@ -12,8 +12,8 @@ from .._base import checks, tables
 from .._base.linalg import matmul
 from .._base.status import Status, first_of
 from .._data.labels import NO_LABELS, Labels
+from .._innovations.scoring import RESIDUALS
 from .._model.model import StateSpaceModel
-from .._residuals.scoring import RESIDUALS
 from .._xla.compiling import compiled
 from ._expansion import Matrices, expand
 from ._mismatch import Mismatch, deliver_if_linear, read_setting

@@ -122,9 +122,9 @@ def test_fit_that_the_likelihood_contradicts_is_made_again(monkeypatch):
     def misled(self, run):
         local, residuals, slopes = honest(self, run), run.residuals, run.slopes
         return local._replace(
-            value=local.value + 0.5 * jnp.sum(residuals.standardized**2) * local.unit,
+            value=local.value + 0.5 * (residuals.standardized**2).sum() * local.unit,
             gradient=local.gradient
-            + jnp.sum(residuals.standardized * slopes.standardized, (1, 2)) * local.unit,
+            + (residuals.standardized[None] * slopes.standardized).sum((1, 2)) * local.unit,
         )
 
     honest, y = objectives.Whiteness.quadratic, ar1_series()

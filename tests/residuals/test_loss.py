@@ -6,7 +6,8 @@ from jax.test_util import check_grads
 import jaxmisspec as jm
 from benchmarks.shared.linear import OBJECTIVES, linear_case, objective_gradient_gap
 from benchmarks.shared.values import GUESS
-from jaxmisspec._residuals import moments, scoring
+from jaxmisspec._innovations.residuals import Coverage
+from jaxmisspec._residuals import moments
 from tests.reference import ar1_series
 
 
@@ -89,5 +90,5 @@ def test_bad_option_is_named(options, message):
 def test_the_moments_have_the_first_and_second_derivatives_of_finite_differences():
     rng = np.random.default_rng(0)
     values, scored = rng.normal(size=(30, 2)), rng.random((30, 2)) > 0.2
-    readings = moments.Readings(scoring.Coverage(values, scored, None, None, None), lags=4)
+    readings = moments.Readings(Coverage(jax.numpy.asarray(values), scored, None, None, None), lags=4)
     check_grads(jax.jit(readings.lag_sums), (values,), order=2)

@@ -11,16 +11,7 @@ import pytest
 import jaxmisspec as jm
 from benchmarks.shared.linear import linear_case
 from benchmarks.shared.values import GUESS
-from tests.reference import ar1_series, identity
-
-_EVENTS = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, duration, **_: _EVENTS.append(event))
-
-
-def compilations(action):
-    before = len(_EVENTS)
-    action()
-    return sum(event.endswith("backend_compile_duration") for event in _EVENTS[before:])
+from tests.reference import ar1_series, compilations, identity
 
 
 @pytest.mark.slow

@@ -3,11 +3,11 @@
 from typing import Any
 
 from ..._base import checks
-from ..scoring import LEAST_COUNT, RESIDUALS, Scoring, default_lags
+from ..._innovations.scoring import LEAST_COUNT, RESIDUALS, Scoring, default_lags
 from .base import Objective, Precision, Quadratic, Surroundings
 from .likelihood import Likelihood
 from .paper import Paper, Squared
-from .simulation import Simulation
+from .simulation import OutputError
 from .whiteness import Whiteness
 
 __all__ = ["BY_NAME", "Likelihood", "Objective", "Precision", "Quadratic", "Surroundings", "Whiteness"]
@@ -17,7 +17,7 @@ BY_NAME: dict[str, type[Objective]] = {
     "paper": Paper,
     "squared": Squared,
     "likelihood": Likelihood,
-    "simulation": Simulation,
+    "simulation": OutputError,
 }
 
 

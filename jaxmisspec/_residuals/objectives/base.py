@@ -4,16 +4,18 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
 from ..._base import arrow, linalg
 from ..._base.arrow import Curvature
+from ..._base.backend import Array
 from ..._base.linalg import Covariance
 from ..._base.status import Status
 from ..._data.pool import Series
+from ..._innovations.residuals import Coverage, Residuals, collect, status_of_data
+from ..._innovations.scoring import Scoring
 from ..directions import Matrix, gram
-from ..scoring import Coverage, Residuals, Scoring, collect, status_of_data
 from ..sensitivity import Sensitivity
 
 Scalar = Float[Array, ""]
@@ -54,6 +56,8 @@ class Objective(abc.ABC):
     takes_compact_slopes: ClassVar[bool] = False
     # Whether missing rows at the end leave its standard errors as they are.
     takes_padding: ClassVar[bool] = True
+    # Whether it needs no autodiff, so that a plain call can run it on NumPy.
+    runs_on_host: ClassVar[bool] = True
 
     def __init__(self, scoring: Scoring, coverage: Coverage) -> None:
         self.scoring, self.coverage, self.rows = scoring, coverage, coverage.rows
@@ -61,7 +65,7 @@ class Objective(abc.ABC):
     @staticmethod
     def needs(scoring: Scoring) -> tuple[str, ...]:
         """The fields of `Residuals` that it reads."""
-        return ("standardized", "variance")
+        return ("standardized", "variance", "deviance")
 
     @abc.abstractmethod
     def value(self, residuals: Residuals) -> Scalar:
@@ -78,11 +82,11 @@ class Objective(abc.ABC):
     def loss(cls, series: Series, scoring: Scoring) -> tuple[Scalar, Status]:
         """What the public `loss` reports."""
         residuals, coverage = collect(series, scoring, cls.needs(scoring))
-        return cls(scoring, coverage).value(residuals), status_of_data(series, coverage, scoring)
+        return cls(scoring, coverage).value(residuals), status_of_data(coverage, scoring)
 
     def has_vanished(self, residuals: Residuals) -> Bool[Array, ""]:
         """Whether the residual that it reads is mere rounding, so that it only looks flat."""
-        return jnp.bool_(False)
+        return np.False_
 
     def _with_prior(self, curvature: Curvature, around: Surroundings) -> Any:
         if around.prior_precision is None:

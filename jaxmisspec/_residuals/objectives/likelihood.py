@@ -1,20 +1,20 @@
-"""The filter's own likelihood."""
+"""Maximum likelihood, by Fisher scoring on the filter's own log densities."""
 
-import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..._base import arrow, linalg, mixture
 from ..._base.arrow import Curvature
+from ..._base.backend import Array, namespace
 from ..._base.status import Status, first_of
 from ..._data.pool import Pool, Series, is_past, over_records, skips_rows
 from ..._data.problem import Problem, status_of_values
 from ..._filtering import passes, recursion
+from ..._innovations.residuals import Residuals
+from ..._innovations.scoring import Scoring
 from ..directions import ByRecord
-from ..scoring import Residuals, Scoring
 from ..sensitivity import Sensitivity
 from .base import Objective, Precision, Quadratic, Scalar, Surroundings
 
@@ -25,17 +25,8 @@ class Likelihood(Objective):
     needs_lags: ClassVar[bool] = False
     takes_compact_slopes: ClassVar[bool] = True
 
-    def _deviances(self, standardized: Array) -> Array:
-        if not self.scoring.outliers:
-            return standardized**2
-        return jnp.where(self.coverage.scored, mixture.deviance(standardized**2, self.scoring.outliers), 0)
-
     def value(self, residuals: Residuals) -> Scalar:
-        return jnp.sum(self._deviances(residuals.standardized) + jnp.log(residuals.variance)) / self.rows
-
-    def log_likelihood(self, residuals: Residuals) -> Scalar:
-        count = jnp.sum(~jnp.isnan(self.coverage.y)).astype(self.rows.dtype)
-        return -(self.value(residuals) * self.rows + count * math.log(2 * math.pi)) / 2
+        return residuals.deviance.sum() / self.rows
 
     @classmethod
     def loss(cls, series: Series, scoring: Scoring) -> tuple[Scalar, Status]:
@@ -56,14 +47,13 @@ class Likelihood(Objective):
 
     def _pulls(self, standardized: Array) -> Array:
         """The derivative of each reading's deviance in its standardised error."""
-        return jax.jvp(self._deviances, (standardized,), (jnp.ones_like(standardized),))[1]
+        return 2 * mixture.pull(standardized, self.scoring.outliers)
 
     def _shares(self, run: Sensitivity) -> Float[Array, "directions rows"]:
-        of_mean = self._pulls(run.residuals.standardized)[None] * run.slopes.standardized
-        return jnp.sum(of_mean + run.slopes.variance / run.residuals.variance[None], axis=2) / self.rows
+        return run.slopes.deviance.sum(axis=2) / self.rows
 
     def information(self, run: Sensitivity, excess: Any = 1) -> Curvature:
-        """`excess` multiplies the part that the variances give."""
+        """Fisher's information. `excess` multiplies the part that the variances give."""
         of_mean, of_variance = 2 / self.rows, excess / self.rows
         if share := self.scoring.outliers:
             trust, usual = mixture.trust(run.residuals.standardized**2, share), mixture.expectations(share)
@@ -72,25 +62,41 @@ class Likelihood(Objective):
             trust = (trust + linalg.epsilon(trust) ** 2)[None]
             of_mean, of_variance = of_mean * trust, of_variance * trust
         prediction, log_variance = run.prediction_slopes()
-        parts = (prediction * jnp.sqrt(of_mean), log_variance * jnp.sqrt(of_variance))
+        parts = (prediction * of_mean**0.5, log_variance * of_variance**0.5)
         return arrow.add(*map(run.directions.gram, parts))
 
     def quadratic(self, run: Sensitivity) -> Quadratic:
+        xp = namespace(run.residuals.standardized)
         values = run.residuals.standardized
         # Where the variances are too small, the bend in them is larger than the model expects.
-        counts = jnp.maximum(self.coverage.scored.sum(axis=0), 1).astype(values.dtype)
-        excess = jnp.maximum(jnp.sum(values * self._pulls(values), axis=0) / (2 * counts), 1)[None, None]
+        counts = xp.maximum(self.coverage.scored.sum(axis=0), 1).astype(values.dtype)
+        excess = xp.maximum(xp.sum(values * self._pulls(values), axis=0) / (2 * counts), 1)[None, None]
         gradient = run.directions.total(self._shares(run))
         return Quadratic(self.value(run.residuals), gradient, self.information(run, excess), 1 / self.rows)
 
+    def _bias_of_share(self, run: Sensitivity, information: Curvature) -> Float[Array, " free"]:
+        """How far the estimate would move if the filter expected the outliers that the data show."""
+        values = run.residuals.standardized
+        shown = mixture.fitted_pull(values, self.coverage.scored, self.scoring.outliers)
+        change = (2 * shown - self._pulls(values))[None] * run.slopes.standardized
+        return arrow.solve(information, run.directions.total(change.sum(axis=2) / self.rows))
+
     def precision(self, run: Sensitivity, around: Surroundings) -> Precision:
+        covariance, information = self._sampling_precision(run, around)
+        if self.scoring.outliers:
+            bias = self._bias_of_share(run, information)
+            covariance = covariance + (bias**2 if covariance.ndim == 1 else linalg.outer(bias, bias))
+        return Precision(covariance, information)
+
+    def _sampling_precision(self, run: Sensitivity, around: Surroundings) -> Precision:
         """A sandwich guards against heavy tails, but is noisy in a short series, so it may only widen."""
+        xp = namespace(run.residuals.standardized)
         information, shares = self._with_prior(self.information(run), around), self._shares(run)
         if isinstance(run.directions, ByRecord):
             claimed = 2 * arrow.inverse_diagonal(information) / self.rows
-            return Precision(jnp.maximum(claimed, run.directions.sandwich(information, shares)), information)
+            return Precision(xp.maximum(claimed, run.directions.sandwich(information, shares)), information)
         inverse = linalg.regular_inverse(information)
         claimed = 2 * inverse / self.rows
         ratios = linalg.diagonal(self._sandwich(inverse, shares, around)) / linalg.diagonal(claimed)
-        widening = jnp.sqrt(jnp.maximum(ratios, 1))
+        widening = xp.sqrt(xp.maximum(ratios, 1))
         return Precision(claimed * linalg.outer(widening, widening), information)

@@ -5,12 +5,14 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from ..._base import linalg
+from ..._base.backend import Array
+from ..._innovations.residuals import Residuals
+from ..._innovations.scoring import Scoring
 from .. import moments
-from ..directions import Terms, gram, linearize_terms
-from ..scoring import Residuals, Scoring
+from ..directions import Terms, gram, least_squares, linearize_terms
 from ..sensitivity import Sensitivity
 from .base import Objective, Precision, Quadratic, Scalar, Surroundings
 
@@ -19,6 +21,7 @@ class _OfAutocovariances(Objective):
     """Reads one of the paper's two residuals, in the data's own units."""
 
     is_consistent: ClassVar[bool] = False
+    runs_on_host: ClassVar[bool] = False
 
     @staticmethod
     def needs(scoring: Scoring) -> tuple[str, ...]:
@@ -46,7 +49,7 @@ class Squared(_OfAutocovariances):
 
     def quadratic(self, run: Sensitivity) -> Quadratic:
         values = self._read(run.residuals)
-        local = run.directions.sum_of_squares(self._terms, values, self._read(run.slopes))
+        local = least_squares(*linearize_terms(self._terms, values, self._read(run.slopes)))
         return Quadratic(*local, self._typical_variance(values) ** 2 / self.rows)
 
     def precision(self, run: Sensitivity, around: Surroundings) -> Precision:

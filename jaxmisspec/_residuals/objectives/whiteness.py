@@ -1,12 +1,13 @@
-"""The default objective. See "The fit" in docs/method.md."""
+"""The default objective: a generalised method of moments (GMM). See "The fit" in docs/method.md."""
 
 from typing import ClassVar
 
 import jax.numpy as jnp
 
 from ..._base import arrow
+from ..._innovations.residuals import Coverage, Residuals
+from ..._innovations.scoring import Scoring
 from .. import moments, tails
-from ..scoring import Coverage, Residuals, Scoring
 from ..sensitivity import Sensitivity
 from .base import Objective, Precision, Quadratic, Scalar, Surroundings
 from .likelihood import Likelihood
@@ -26,23 +27,24 @@ class Whiteness(Objective):
 
     def __init__(self, scoring: Scoring, coverage: Coverage) -> None:
         super().__init__(scoring, coverage)
-        self.moments, self.likelihood = moments.Whiteness(scoring, coverage), Likelihood(scoring, coverage)
+        self.moments, self.likelihood = moments.Moments(scoring, coverage), Likelihood(scoring, coverage)
 
     def value(self, residuals: Residuals) -> Scalar:
         values = residuals.standardized
         return (jnp.sum(self.moments(values) ** 2) + tails.charge(self.moments, values)) / self.rows
 
     def quadratic(self, run: Sensitivity) -> Quadratic:
+        xp = self.moments.xp
         anchor = self.likelihood.quadratic(run)
         total, gradient, curvature = run.directions.sum_of_squares(
             self.moments, run.residuals.standardized, run.slopes.standardized
         )
-        size = jnp.maximum(self.moments.size, 1).astype(total.dtype)
-        share = jnp.minimum(size / self.rows, _MOMENTS_PER_ROW)
+        size = xp.maximum(self.moments.size, 1).astype(total.dtype)
+        share = xp.minimum(size / self.rows, _MOMENTS_PER_ROW)
         # The logarithm gives less weight to moments that no value can bring near zero.
         weight = share / (size + total)
         return Quadratic(
-            anchor.value + share * jnp.log1p(total / size),
+            anchor.value + share * xp.log1p(total / size),
             anchor.gradient + weight * gradient,
             arrow.add(anchor.curvature, curvature, weight),
             anchor.unit,

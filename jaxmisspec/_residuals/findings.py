@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._base import mixture, tables
+from .._base.backend import Array, namespace
 from .._base.results import replaced
 from .._data.labels import Labels
 from .._data.padding import first_rows
+from .._innovations.scoring import Scoring
 from . import moments, outliers
 from .odd_records import RecordSums
-from .scoring import Scoring
 from .sensitivity import Sensitivity
 from .statistics import Test
 
@@ -50,7 +50,11 @@ class Findings(NamedTuple):
             else RecordSums.of(run, moments.trusted(values, values, scoring.outliers))
         )
         return cls(
-            test, noise_scores, jnp.where(run.coverage.scored, values, jnp.nan), of_records, of_parameters
+            test,
+            noise_scores,
+            namespace(values).where(run.coverage.scored, values, np.nan),
+            of_records,
+            of_parameters,
         )
 
     @property
@@ -70,7 +74,12 @@ class Verdict(eqx.Module):
 
     @classmethod
     def of(cls, findings: Findings, scoring: Scoring) -> "Verdict":
-        return cls(findings, findings, jnp.zeros(findings.standardized.shape, bool), scoring.outliers)
+        return cls(
+            findings,
+            findings,
+            namespace(findings.standardized).zeros(findings.standardized.shape, bool),
+            scoring.outliers,
+        )
 
     def with_outliers_set_aside(
         self, again: Callable[[outliers.Flags, Findings], Findings | None], level: float
@@ -86,7 +95,7 @@ class Verdict(eqx.Module):
             if later is None:
                 break
             hidden, rest = more, later
-        return Verdict(self.whole, rest, jax.device_put(hidden), self.allowed_share) if hidden.any() else self
+        return Verdict(self.whole, rest, hidden, self.allowed_share) if hidden.any() else self
 
     def trimmed(self, rows: int) -> "Verdict":
         """Without the padding."""
@@ -101,9 +110,7 @@ class Verdict(eqx.Module):
     @property
     def outliers(self) -> outliers.Flags:
         if self.allowed_share:
-            return (
-                mixture.trust(np.asarray(self.whole.standardized, float) ** 2, self.allowed_share, np) < 0.5
-            )
+            return mixture.trust(np.asarray(self.whole.standardized, float) ** 2, self.allowed_share) < 0.5
         if self.hidden.ndim > 2:
             batch = (jax.tree.map(lambda leaf: leaf[i], self) for i in range(len(self.hidden)))  # noqa: B023
             return np.stack([one.outliers for one in batch])

@@ -1,19 +1,21 @@
 """The loop that drives an optax optimiser, and its stopping rule."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .._base import arrow, linalg
+from .._base.backend import Array, namespace, select, while_loop
 from .._base.status import Status, StatusCode, first_of, status_if
 from .._model.coordinates import Coordinates, Vector
 from .._residuals.objectives import Quadratic
 from .._xla import fusion
-from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step, select
+from .gauss_newton import Scalar, gauss_newton, is_no_worse, newton_step
 from .landscape import Landscape
 from .safeguard import safeguarded
 from .secant import Secant
@@ -21,10 +23,24 @@ from .secant import Secant
 _RUNAWAY_E_FOLDS = 50.0
 
 
+class Method(NamedTuple):
+    """How to minimise, and when to stop."""
+
+    max_steps: Any
+    optimizer: optax.GradientTransformation | None = None
+    rows: Any = 1  # Sets the scale on which a given optimiser sees the objective
+    tolerance: float | None = None  # On the squared distance to the minimum, in standard errors
+    # A step of an unbounded coordinate may go this many standard errors, or double it.
+    reach: Any = 3
+    # For the host: ends the loop early, given the steps so far, the best point's model and that distance.
+    gives_up: Callable[[int, Quadratic, Scalar], bool] | None = None
+
+
 class Minimum(NamedTuple):
     point: Vector
     value: Scalar  # The anchor's, if the objective has one, so that all its minima compare
     unit: Scalar
+    distance: Scalar  # What a further step expects to gain, on a χ² scale
     at_bound: Bool[Array, " free"]
     steps: Array
     status: Status
@@ -43,14 +59,9 @@ class _Loop(NamedTuple):
     still: Array  # Consecutive steps that went nowhere
 
 
-def _tolerance(point: Vector) -> float:
-    """On the squared distance to the minimum, in standard errors."""
-    return 1e-8 if point.dtype == jnp.float64 else 1e-3
-
-
 def _squared_distance(coordinates: Coordinates, point: Vector, local: Quadratic) -> Scalar:
     """From the minimum of the local model, in standard errors, where that minimum respects the bounds."""
-    least = jnp.where(coordinates.heads_for_bound(point, local.gradient), jnp.abs(local.gradient), 0)
+    least = namespace(point).where(coordinates.heads_for_bound(point, local.gradient), abs(local.gradient), 0)
     return -linalg.dot(local.gradient, newton_step(local.gradient, local.curvature, least)) / (2 * local.unit)
 
 
@@ -58,15 +69,19 @@ def _has_strayed(coordinates: Coordinates, loop: _Loop) -> Bool[Array, ""]:
     """Whether the likelihood is clearly better nearby, by its score, or was clearly better at the start."""
     anchor = loop.local.anchor
     lost = (anchor.value - loop.anchor_at_start) / anchor.unit
-    return jnp.maximum(_squared_distance(coordinates, loop.point, anchor), lost) > len(loop.point) + 3
+    return (
+        namespace(lost).maximum(_squared_distance(coordinates, loop.point, anchor), lost)
+        > len(loop.point) + 3
+    )
 
 
-def _reach(coordinates: Coordinates, point: Vector, local: Quadratic) -> Vector:
+def _reach(coordinates: Coordinates, point: Vector, local: Quadratic, errors: Any) -> Vector:
     """Correlations saturate far from the truth, so a long step can strand a fit on a plateau."""
+    xp = namespace(point)
     own = arrow.diagonal(local.curvature)
-    standard_error = jnp.sqrt(linalg.divide(2 * local.unit, own, own > 0))
-    unbounded = jnp.maximum(jnp.abs(point), jnp.where(own > 0, 3 * standard_error, 1))
-    return jnp.where(coordinates.is_unbounded, unbounded, 1)
+    standard_error = xp.sqrt(linalg.divide(2 * local.unit, own, own > 0))
+    unbounded = xp.maximum(xp.abs(point), xp.where(own > 0, errors * standard_error, 1))
+    return xp.where(coordinates.is_unbounded, unbounded, 1)
 
 
 def _value_function(evaluate: Callable[[Vector], Quadratic]) -> Callable[[Vector], Scalar]:
@@ -84,16 +99,23 @@ def _value_function(evaluate: Callable[[Vector], Quadratic]) -> Callable[[Vector
     return value
 
 
-def minimize(evaluate: Callable[[Vector], Quadratic], landscape: Landscape, start: Vector) -> Minimum:
+def minimize(
+    evaluate: Callable[[Vector], Quadratic], landscape: Landscape, start: Vector, method: Method
+) -> Minimum:
     """`evaluate` is the landscape's, or a variant of it."""
-    coordinates, optimizer = landscape.coordinates, landscape.options.optimizer
-    unknown, rows = landscape.unknown(), landscape.rows
+    coordinates, optimizer, unknown, xp = (
+        landscape.coordinates,
+        method.optimizer,
+        landscape.unknown(),
+        landscape.xp,
+    )
     transformation = gauss_newton(unknown.curvature) if optimizer is None else safeguarded(optimizer)
     patience = 3 if optimizer is None else 50
-    tolerance = _tolerance(start)
+    tolerance = method.tolerance or (1e-8 if start.dtype == np.float64 else 1e-3)
+    value_function = None if optimizer is None else _value_function(evaluate)
 
     def choose_next(loop: _Loop, local: Quadratic) -> _Loop:
-        trial, reach = loop.trial, _reach(coordinates, loop.trial, local)
+        trial, reach = loop.trial, _reach(coordinates, loop.trial, local, method.reach)
         is_better = is_no_worse(local.value, loop.local.value)
         secant = loop.secant.after(trial - loop.point, loop.local, local, is_better)
         point, best = select(is_better, (trial, local), (loop.point, loop.local))
@@ -106,35 +128,39 @@ def minimize(evaluate: Callable[[Vector], Quadratic], landscape: Landscape, star
             value=local.value,
             curvature=secant.curvature,
             reach=reach,
-            size=local.unit * rows,
-            value_fn=_value_function(evaluate),
+            size=local.unit * method.rows,
+            value_fn=value_function,
         )
-        gain = jnp.sum(jnp.abs(best.gradient * step)) / best.unit
-        is_still = (gain < 1e-2 * tolerance) & jnp.all(jnp.abs(step) < 1e-3 * (1 + jnp.abs(trial)))
+        gain = abs(best.gradient * step).sum() / best.unit
+        is_still = (gain < 1e-2 * tolerance) & (abs(step) < 1e-3 * (1 + abs(trial))).all()
         is_waiting = (
             (optimizer is not None) & ~step.any() & best.gradient.any()
         )  # As a wrapper does between steps
-        still = jnp.where(is_still, loop.still + ~is_waiting, 0)
-        at_start = jnp.where(loop.steps == 0, (local.anchor or local).value, loop.anchor_at_start)
+        still = xp.where(is_still, loop.still + ~is_waiting, 0)
+        at_start = select(loop.steps == 0, (local.anchor or local).value, loop.anchor_at_start)
         return _Loop(trial + step, point, best, secant, distance, state, loop.steps + 1, at_start, still)
 
     def iterate(loop: _Loop) -> _Loop:
         local = evaluate(loop.trial)
-        if optimizer is not None:
+        if optimizer is not None or xp is np:
             return choose_next(loop, local)
         return fusion.as_one_kernel(lambda: choose_next(loop, local))
 
     def has_run_away(loop: _Loop) -> Array:
-        return jnp.max(coordinates.distance(loop.point)) > _RUNAWAY_E_FOLDS
+        return coordinates.distance(loop.point).max() > _RUNAWAY_E_FOLDS
 
     def goes_on(loop: _Loop) -> Array:
-        has_started = (loop.steps == 0) | jnp.isfinite(loop.local.value)
-        is_moving = (
-            (loop.still < patience) & (loop.steps <= landscape.options.max_steps) & ~has_run_away(loop)
-        )
+        if (
+            method.gives_up is not None
+            and loop.steps
+            and method.gives_up(loop.steps - 1, loop.local, loop.distance)
+        ):
+            return np.False_
+        has_started = (loop.steps == 0) | xp.isfinite(loop.local.value)
+        is_moving = (loop.still < patience) & (loop.steps <= method.max_steps) & ~has_run_away(loop)
         return has_started & is_moving & ~(loop.distance < tolerance)
 
-    infinity, count = unknown.value, jnp.int32(0)
+    infinity, count = unknown.value, np.int32(0)
     first = _Loop(
         start,
         start,
@@ -146,26 +172,33 @@ def minimize(evaluate: Callable[[Vector], Quadratic], landscape: Landscape, star
         infinity,
         count,
     )
-    loop = jax.lax.while_loop(goes_on, iterate, first)
+    loop = while_loop(goes_on, iterate, first, xp)
 
     gradient, is_stalled = loop.local.gradient, loop.still >= patience
     # Rounding can hide the last decreases, so a stall within a small part of a standard error is a minimum.
-    converged = loop.distance < jnp.where(is_stalled, tolerance**0.5, tolerance)
+    converged = loop.distance < xp.where(is_stalled, tolerance**0.5, tolerance)
     # The Newton step in the parameter's own units would cross the bound.
     at_bound = coordinates.heads_for_bound(loop.point, gradient) & (
-        jnp.abs(gradient) > arrow.diagonal(loop.local.curvature)
+        abs(gradient) > arrow.diagonal(loop.local.curvature)
     )
     is_leaving = (gradient * (loop.point - start) < 0) & (
-        coordinates.distance(loop.point) > jnp.where(at_bound, 2, 5)
+        coordinates.distance(loop.point) > xp.where(at_bound, 2, 5)
     )
     status = first_of(
-        status_if(~jnp.isfinite(loop.local.value), StatusCode.NOT_FINITE),
+        status_if(~xp.isfinite(loop.local.value), StatusCode.NOT_FINITE),
         status_if(~converged & (has_run_away(loop) | is_leaving.any() & ~is_stalled), StatusCode.NO_MINIMUM),
         status_if(~converged & is_stalled, StatusCode.STALLED),
         status_if(~converged, StatusCode.STEP_LIMIT),
     )
-    has_strayed = _has_strayed(coordinates, loop) if unknown.anchor else jnp.bool_(False)
+    has_strayed = _has_strayed(coordinates, loop) if unknown.anchor else np.False_
     value = (loop.local.anchor or loop.local).value
     return Minimum(
-        loop.point, value, loop.local.unit, at_bound & converged, loop.steps - 1, status, has_strayed
+        loop.point,
+        value,
+        loop.local.unit,
+        loop.distance,
+        at_bound & converged,
+        loop.steps - 1,
+        status,
+        has_strayed,
     )

@@ -1,33 +1,29 @@
-"""Damped Gauss-Newton, as an optax transformation."""
+"""Damped Gauss-Newton (Levenberg-Marquardt), as an optax transformation that also runs on NumPy arrays."""
 
+import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base import arrow, linalg
 from .._base.arrow import Curvature
+from .._base.backend import Array, namespace, select
 from .._model.coordinates import Vector
 
 Scalar = Float[Array, ""]
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def is_no_worse(value: Scalar, reference: Scalar) -> Array:
     """value <= reference, up to rounding. False for a value that is not finite."""
-    return jnp.isfinite(value) & (value <= reference + 8 * linalg.epsilon(value) * jnp.abs(value))
+    return (abs(value) < math.inf) & (value <= reference + 8 * linalg.epsilon(value) * abs(value))
 
 
 def newton_step(gradient: Vector, curvature: Curvature, least: Vector, damping: Any = 0) -> Vector:
     """The Newton step, after the curvature's diagonal is raised to `least` and then damped."""
     own = arrow.diagonal(curvature)
     return -arrow.solve(
-        arrow.add_diagonal(curvature, jnp.maximum(own, least) * (1 + damping) - own), gradient
+        arrow.add_diagonal(curvature, namespace(own).maximum(own, least) * (1 + damping) - own), gradient
     )
 
 
@@ -41,7 +37,7 @@ class _Base(NamedTuple):
     reach: Vector
 
 
-class _State(NamedTuple):
+class _TrustRegion(NamedTuple):
     base: _Base
     damping: Scalar
     radius: Scalar  # The longest step allowed, as a share of the reach
@@ -53,24 +49,25 @@ def gauss_newton(blank: Curvature) -> optax.GradientTransformationExtraArgs:
     It costs one evaluation a step. After a worse or non-finite value it steps again from the best point.
     """
 
-    def init(params: Any) -> _State:
-        zero, one = jnp.zeros_like(params), jnp.ones((), params.dtype)
-        return _State(_Base(params, one * jnp.inf, zero, blank, zero + 1), 0 * one, one)
+    def init(params: Any) -> _TrustRegion:
+        xp = namespace(params)
+        zero, one = xp.zeros_like(params), xp.ones((), params.dtype)
+        return _TrustRegion(_Base(params, one * xp.inf, zero, blank, zero + 1), 0 * one, one)
 
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _State]:
-        old, value = state.base, extra["value"]
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Vector, _TrustRegion]:
+        xp, old, value = namespace(params), state.base, extra["value"]
         taken = params - old.point
-        length = jnp.max(jnp.abs(taken) / old.reach)
+        length = (abs(taken) / old.reach).max()
         expected = -linalg.dot(taken, old.gradient + arrow.times(old.curvature, taken) / 2)
         is_better = is_no_worse(value, old.value)
-        is_good = is_better & (old.value - value > 0.1 * expected - linalg.epsilon(value) * jnp.abs(value))
+        is_good = is_better & (old.value - value > 0.1 * expected - linalg.epsilon(value) * abs(value))
         base = select(is_better, _Base(params, value, updates, old.curvature, extra["reach"]), old)
         base = base._replace(curvature=extra["curvature"])
-        damping = jnp.where(is_good, state.damping / 10, jnp.maximum(4 * state.damping, 1e-4))
-        radius = jnp.where(is_good, jnp.minimum(3 * state.radius, 1), length / jnp.where(is_better, 1.5, 3))
+        damping = select(is_good, state.damping / 10, xp.maximum(4 * state.damping, 1e-4))
+        radius = select(is_good, xp.minimum(3 * state.radius, 1), select(is_better, length / 1.5, length / 3))
         # A coordinate that would overshoot alone is held back alone, so that the others still converge.
-        step = newton_step(base.gradient, base.curvature, jnp.abs(base.gradient) / base.reach, damping)
-        step /= jnp.maximum(jnp.max(jnp.abs(step) / base.reach) / radius, 1)
-        return base.point - params + jnp.nan_to_num(step), _State(base, damping, radius)
+        step = newton_step(base.gradient, base.curvature, abs(base.gradient) / base.reach, damping)
+        step /= xp.maximum((abs(step) / base.reach).max() / radius, 1)
+        return base.point - params + xp.where(xp.isfinite(step), step, 0), _TrustRegion(base, damping, radius)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
 
 from .._base import arrow
+from .._base.backend import Array, select
 from .._model.coordinates import Vector
-from .gauss_newton import Scalar, is_no_worse, select
+from .gauss_newton import Scalar, is_no_worse
 
 _PATIENCE = 20
 _SCALE_GROWTH = 3.0

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._base import arrow
+from .._base.backend import Array, namespace
 from .._model.coordinates import Coordinates, Vector
 from .._model.parameters import Entries, Layout
 from .._residuals.objectives import Quadratic
@@ -48,13 +49,13 @@ class Prior(NamedTuple):
 
     @classmethod
     def at(cls, point: Vector, coordinates: Coordinates, sds: Vector) -> "Prior":
-        sds = jnp.where(sds > 0, sds, jnp.nan)
+        sds = namespace(sds).where(sds > 0, sds, np.nan)
         return cls((coordinates.natural(point) - coordinates.given) / sds, coordinates.slope(point) / sds)
 
     def added_to(self, local: Quadratic, rows: Float[Array, ""]) -> Quadratic:
         return local._replace(
             anchor=None if local.anchor is None else self.added_to(local.anchor, rows),
-            value=local.value + jnp.sum(self.terms**2) / rows,
+            value=local.value + (self.terms**2).sum() / rows,
             gradient=local.gradient + 2 * self.terms * self.slopes / rows,
             curvature=arrow.add_diagonal(local.curvature, 2 * self.slopes**2 / rows),
         )

@@ -9,12 +9,12 @@ import optax
 from jaxtyping import Float, UInt32
 
 from .._base import checks
+from .._innovations.scoring import Scoring
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._model.parameters import Entries, Layout
 from .._residuals import objectives
-from .._residuals.scoring import Scoring
 from .prior import read_prior
 
 _DEFAULT_STEPS = 200

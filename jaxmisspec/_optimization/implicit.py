@@ -6,15 +6,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .._base import arrow, linalg
+from .._base.backend import Array
 from .._data.pool import Series
 from .._model.coordinates import Vector
 from .._xla import jax_settings
 from .landscape import Landscape
+from .multistart import Found, search
 from .options import FitOptions
-from .search import Found
 
 
 def _constant(tree: Any) -> Any:
@@ -33,10 +34,10 @@ def follow(fit: tuple[Series, FitOptions], point: Vector, fell_back: Array, at_b
 @jax_settings.own_settings()  # JAX calls this after the compiled function has returned.
 def _follow_with_slope(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     fit, point, fell_back, at_bound = primals
-    landscape = Landscape(*fit)
+    landscape = Landscape.of(*fit)
 
     def gradient(fit: tuple[Series, FitOptions], point: Vector) -> Vector:
-        return jnp.where(at_bound, 0, Landscape(*fit).evaluate(point, fell_back).gradient)
+        return jnp.where(at_bound, 0, Landscape.of(*fit).evaluate(point, fell_back).gradient)
 
     _, push = eqx.filter_jvp(lambda fit: gradient(fit, point), (fit,), (tangents[0],))
     # Through `follow` again, so that higher derivatives see the point move too.
@@ -66,11 +67,10 @@ def _solve(
     )[0]
 
 
-def differentiable(
-    search: Callable[[Landscape, Array], Found], series: Series, options: FitOptions, start: Array
-) -> Found:
+def differentiable_search(series: Series, options: FitOptions, start: Array) -> Found:
     """`search`, whose loops are never differentiated."""
-    found = search(Landscape(*_constant((series, options))), _constant(start))
+    fixed = _constant((series, options))
+    found = search(Landscape.of(*fixed), fixed[0], fixed[1], _constant(start))
     minimum = found.minimum
     point = follow((series, options), minimum.point, found.fell_back, minimum.at_bound)
     return found._replace(minimum=minimum._replace(point=point))

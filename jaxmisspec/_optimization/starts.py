@@ -1,14 +1,16 @@
 """Where further starts of a fit are put, and where they ended."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Bool, Float, UInt32
 
 from .._base import checks
+from .._base.backend import Array, each, namespace
 from .._model.coordinates import Coordinates, Vector
 
 # A parameter with one bound starts within this many e-folds of its given value.
@@ -21,19 +23,28 @@ _MOST_VALUES_SIDE_BY_SIDE = 2**16
 _SAME_VALUE, _SAME_PLACE = 0.1, 0.3
 
 
-def spread(coordinates: Coordinates, count: int, key_data: UInt32[Any, " 2"]) -> Float[Array, "count free"]:
-    """A Latin hypercube: each parameter's range is cut into `count` parts, and each part gets one start."""
-    start = coordinates.start
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def latin_hypercube(
+    key_data: UInt32[Any, " 2"], shape: tuple[int, int], dtype: Any
+) -> Float[Array, "count free"]:
+    """Shares of each parameter's range, which is cut into as many parts as there are starts: one for each."""
     order, offset = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
-    parts = jnp.argsort(jax.random.uniform(order, (count, len(start))), axis=0).astype(start.dtype)
-    shares = (parts + jax.random.uniform(offset, parts.shape, start.dtype, 0.05, 0.95)) / count
+    parts = jnp.argsort(jax.random.uniform(order, shape), axis=0).astype(dtype)
+    return (parts + jax.random.uniform(offset, shape, dtype, 0.05, 0.95)) / shape[0]
+
+
+def spread(coordinates: Coordinates, shares: Float[Array, "count free"]) -> Float[Array, "count free"]:
+    """The points at these shares of the parameters' ranges."""
+    xp, start = namespace(shares, coordinates.start), coordinates.start
     reach = np.where(coordinates.is_unbounded, _SIZES, _E_FOLDS).astype(start.dtype)
     around = start[None] + reach[None] * (2 * shares - 1)
-    return jnp.where(coordinates.is_boxed[None], jnp.log(shares) - jnp.log1p(-shares), around)
+    return xp.where(coordinates.is_boxed[None], xp.log(shares) - xp.log1p(-shares), around)
 
 
 def in_batches(fit: Callable[[Vector], Any], points: Float[Array, "starts free"], values: int) -> Any:
     """`vmap(fit)(points)`, a few at a time on a CPU, where a wide batch waits for its slowest fit."""
+    if namespace(points) is np:
+        return each(fit, points)
     count, on_cpu = len(points), jax.default_backend() == "cpu"
     width = min(count, min(_CPU_WIDTH, _MOST_VALUES_SIDE_BY_SIDE // values) if on_cpu else _GPU_WIDTH)
     if width <= 1:

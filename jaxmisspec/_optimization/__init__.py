@@ -1,0 +1,1 @@
+"""The one optimiser, for every fit of the library."""
