@@ -129,7 +129,6 @@ def _plain_fit(series: Series, options: FitOptions, start: Float[Any, " entries"
     return replaced(result, _verdict=result._verdict.trimmed(len(series.y)))
 
 
-@compiled
 def _filter_log_likelihood(series: Series, scoring: Scoring) -> Float[Array, ""]:
     value, status = objectives.Likelihood.loss(series, dataclasses.replace(scoring, runs_free=False))
     return jnp.where(status.failed, -jnp.inf, -value)
@@ -156,7 +155,8 @@ def fit(
     stderr = layout.replace(0, options.free, stderr)
     values = layout.replace(series.values, options.free, assessed.estimate)
     if scoring.runs_free:
-        log_likelihood = on_host(_filter_log_likelihood(series._replace(values=values), scoring))
+        of_filter = _compiled_log_likelihood if xp is np else _filter_log_likelihood
+        log_likelihood = on_host(of_filter(series._replace(values=values), scoring))
     else:
         log_likelihood = xp.where(run.coverage.status.failed, -np.inf, -run.residuals.deviance.sum() / 2)
     return Correction(
@@ -184,6 +184,7 @@ def fit(
     )
 
 
+_compiled_log_likelihood = compiled(_filter_log_likelihood)
 compiled_fit, _takeover = compiled(fit), Takeover()
 
 

@@ -74,6 +74,11 @@ def _fits_in_kernel(jaxpr: Jaxpr) -> bool:
     return True
 
 
+def _other_than(value: Any) -> Any:
+    """XLA folds a choice between equal constants, and a start's covariance is often a constant zero."""
+    return ~value if value.dtype == bool else jnp.full_like(value, 113)
+
+
 def as_one_kernel(loop: Callable[[], Any]) -> Any:
     """The value of `loop()`, marked as a single kernel where that is allowed."""
     permit = _permit.get()
@@ -86,6 +91,6 @@ def as_one_kernel(loop: Callable[[], Any]) -> Any:
         return call(operands)
     # XLA aborts the process if a parameter of the kernel ends up unused. So each operand is hidden from
     # constant folding, is returned, and is kept from JAX's own pruning by the barrier.
-    hidden = jax.tree.map(lambda value: jax.lax.select(permit, value, jnp.zeros_like(value)), operands)
+    hidden = jax.tree.map(lambda value: jax.lax.select(permit, value, _other_than(value)), operands)
     kernel = xla_metadata_call(lambda own: (call(own), own), xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(kernel(hidden))[0]
