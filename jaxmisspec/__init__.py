@@ -27,6 +27,7 @@ from ._simulation.simulate import Simulation, simulate
 from ._storage.saving import load_state, save_state
 from ._study.monte_carlo import monte_carlo
 from ._study.study import Study
+from ._terms.term import Term
 from ._validation.validate import Validation, validate
 
 __version__ = "0.1.0"
@@ -57,6 +58,7 @@ __all__ = [
     "Status",
     "StatusCode",
     "Study",
+    "Term",
     "Validation",
     "correct",
     "detect",

@@ -191,14 +191,15 @@ compiled_fit, _takeover = compiled(fit), Takeover()
 def _with_outliers_set_aside(first: Correction, series: Series, options: FitOptions) -> Verdict:
     """Adds a fit without the outliers, where they could decide the verdict. The estimates stay."""
 
-    def again(hidden: Flags, last: Findings) -> Findings | None:
+    def again(last: Findings, hidden: Flags) -> Findings | None:
         values, stderr = map(np.asarray, last.of_parameters)
-        # A value on a bound could not leave it, and one that is adrift is a poor start.
+        # A value on a bound could not leave it, and one that is adrift or bent by codes is a poor start.
         is_firm = np.abs(values - series.layout.limits).min(axis=0) > stderr
-        start = np.where(is_firm, values, series.values)
+        start = np.where(is_firm & (last.outlier_share < 0.9), values, series.values)
         later = _plain_fit(series._replace(y=np.where(hidden, np.nan, series.y)), options, start)
         return later._verdict.whole if later.converged else None
 
-    if not (first._verdict.whole.test.has_heavy_tails and first.converged):
+    test = first._verdict.whole.test
+    if not (first.converged and (test.has_heavy_tails or np.asarray(first.p_value) < LEVEL)):
         return first._verdict
-    return first._verdict.with_outliers_set_aside(again, LEVEL)
+    return first._verdict.with_outliers_set_aside(series.y, again, LEVEL)

@@ -95,7 +95,12 @@ def _structure(fit: "Correction") -> list[str | None]:
             "They bend the fit and hide all else, so do not rely on these values. Try `diagnose`.",
         ]
     without = "Without them, the" if verdict.hidden.any() else "The"
-    if not verdict.faults_dynamics(LEVEL):
+    if seen := verdict.on_patterns(fit.labels, LEVEL):
+        advice = (
+            "These values are a compromise, and their intervals may mislead. `diagnose` looks for the term."
+        )
+        return [rejection, tails, seen, advice]
+    if not verdict.faults_dynamics(LEVEL) and tails:
         return [rejection, tails, f"{without} residuals show no other fault. `diagnose` looks further."]
     return [
         rejection,

@@ -62,7 +62,7 @@ def structure_test(
     values = run.residuals.standardized
     if scoring.runs_free:
         zero = xp.zeros((), values.dtype)
-        return Structure(Test(zero, np.int32(0), zero, zero), xp.zeros(len(NOISES), values.dtype))
+        return Structure(Test(zero, np.int32(0), *[zero] * 5), xp.zeros(len(NOISES), values.dtype))
 
     def precision() -> Curvature:
         information = Likelihood(scoring, run.coverage).information(run)

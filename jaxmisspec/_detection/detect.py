@@ -75,13 +75,13 @@ def detect(
         )
     options = (scoring, entries, np.asarray(level, problem.y.dtype), fitted)
 
-    def again(hidden: Flags, _: Findings) -> Findings | None:
+    def again(_: Findings, hidden: Flags) -> Findings | None:
         later = _plain_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
         return None if later.status.failed else later._verdict.whole
 
     result = _plain_detection(problem, *options)
-    if result._verdict.whole.test.has_heavy_tails and result.misspecified:
-        result = replaced(result, _verdict=result._verdict.with_outliers_set_aside(again, level))
+    if result.misspecified:
+        result = replaced(result, _verdict=result._verdict.with_outliers_set_aside(problem.y, again, level))
     return deliver(result, labels)
 
 

@@ -53,7 +53,8 @@ class Detection(eqx.Module):
     Attributes:
         misspecified: Whether the test rejects at `level`. False if the filter failed: see `status`.
         p_value: The chance of residuals this far from white under a right model. NaN if the filter failed.
-        statistic: N·Ĵ, about χ² under a right model.
+        statistic: N·Ĵ, about χ² under a right model. Where a changing variance or a season is clearer, it is
+            raised to match that test's p-value.
         degrees_of_freedom: Its degrees of freedom.
         scores: A N(0, 1) statistic for each of `names`, positive where the value is too high.
         noise_scores: The same for the levels of `transition_cov` and `observation_cov`.
@@ -131,7 +132,11 @@ class Detection(eqx.Module):
         tails, without = verdict.on_tails(self.labels), "Without them, " if verdict.hidden.any() else ""
         if verdict.is_masked:
             return f"{tails} They hide all else, so this test can say no more. Try `diagnose`.", None
-        if not verdict.faults_dynamics(level):
+        seen = verdict.on_patterns(self.labels, level)
+        if seen:
+            advice = "`diagnose` looks for a value or a term that explains it."
+            return " ".join(filter(None, [tails, seen, advice])), None
+        if not verdict.faults_dynamics(level) and tails:
             return f"{tails} {(without + 'nothing else looks wrong.').capitalize()}", None
         blame, is_ranked = _blame(verdict.rest, self.names)
         scores = np.asarray(verdict.rest.of_parameters[0])

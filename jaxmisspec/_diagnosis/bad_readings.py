@@ -1,41 +1,36 @@
-"""Sets outliers aside, and tells a jump from the tail of the noise."""
+"""Finds the outliers of a fit by its smoothed disturbances, which tell them from a jump."""
 
 import numpy as np
 import scipy.ndimage
-import scipy.special
 from jaxtyping import Float
 
-from .._residuals.outliers import first_of_each_run, standing_out
-from . import screen
-from .fitter import Fit, Flags
-from .screen import Linearised
+from .._residuals import outliers
+from .._screening.linear_filter import LinearFilter
+from .fitter import Fit, Fitter, minimized
+from .program import Flags
 
 _MOST_SWEEPS, _MOST_REFITS = 30, 3
 _MOST_HIDDEN = 0.25
 # One bad reading raises the statistics of this many neighbours on each side.
 _NEIGHBOURS = 2
-_DEGREES = np.array([2, 2.5, 3, 4, 5, 6, 8, 11, 15, 20, 30, 50, 1e6])
-_CLEAR_JUMP, _MOST_CLEAR_JUMPS = 6.0, 5
 
 
 def _nearby(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, "rows 1"]:
     return scipy.ndimage.maximum_filter1d(values.max(axis=1), 2 * _NEIGHBOURS + 1)[:, None]
 
 
-def _sweep(fit: Fit, hidden: Flags) -> Flags:
+def _worst(fit: Fit) -> Flags:
     """The worst of the readings that disagree with both the earlier and the later ones."""
-    trace = fit.fitter.trace(fit.terms, fit.point, hidden) if (hidden != fit.hidden).any() else fit.trace
-    setting = fit.fitter.setting
-    is_used = (trace.standardized != 0) & (setting.ages >= setting.scoring.burn_in)[:, None]
-    if not np.isfinite(trace.standardized).all():  # A wild reading may be what broke the filter.
-        return first_of_each_run(
-            np.where(is_used & np.isfinite(trace.standardized), trace.standardized, np.nan)
-        )
-    columns = np.zeros((*hidden.shape, len(fit.point) + 1), fit.point.dtype)
-    columns[:, :, 0] = trace.standardized
-    found = screen.disturbances(Linearised(trace, columns, setting.ages == 0))
+    errors, is_used = fit.run.residuals.standardized, fit.run.coverage.scored
+    if not (
+        np.isfinite(errors).all() and np.isfinite(fit.trace.cov).all()
+    ):  # A wild reading may have broken the filter.
+        return outliers.first_of_each_run(np.where(is_used & np.isfinite(errors), errors, np.nan))
+    is_seen = ~np.isnan(fit.setting.series.y) & ~fit.hidden
+    linear = LinearFilter(fit.trace, is_seen, 1.0 * is_used, fit.setting.ages == 0, False)
+    found = linear.disturbances(errors[:, :, None], fit.setting.extension.shape.states)
     sizes = np.where(is_used, np.abs(found.outliers), 0)
-    flags = standing_out(np.where(is_used, sizes, np.nan)) & (sizes >= _nearby(sizes))
+    flags = outliers.standing_out(np.where(is_used, sizes, np.nan)) & (sizes >= _nearby(sizes))
     # Each is on the scale of its own kind, since a wrong model inflates the jumps' statistics the most.
     jumps = np.abs(found.jumps)
     excess = np.sqrt(
@@ -45,44 +40,28 @@ def _sweep(fit: Fit, hidden: Flags) -> Flags:
     return flags & (sizes >= np.max(sizes * flags) / 2)
 
 
-def find(fit: Fit) -> Flags:
+def find(fitter: Fitter, fit: Fit) -> Flags:
     """Afresh: what a wrong model took for an outlier, a better one may explain."""
-    hidden, setting = fit.fitter.nothing_hidden, fit.fitter.setting
-    for _ in range(0 if setting.scoring.outliers else _MOST_SWEEPS):
-        more = hidden | _sweep(fit, hidden)
-        if (more == hidden).all() or more.sum() > _MOST_HIDDEN * np.sum(~np.isnan(setting.series.y)):
-            break
-        hidden = more
-    return hidden
+    y = fitter.setting.series.y
+    nothing = np.zeros(y.shape, bool)
+
+    def again(_: Fit, hidden: Flags) -> Fit:
+        return fit if (hidden == fit.hidden).all() else fitter.again(fit, hidden)
+
+    def suspects(run: Fit, hidden: Flags) -> Flags:
+        more = hidden | _worst(run)
+        return hidden if np.sum(more & ~coded) > _MOST_HIDDEN * np.sum(~np.isnan(y)) else more
+
+    coded = fitter.setting.codes
+    if coded.any():
+        coded = outliers.codes(y, again(fit, nothing).run.residuals.standardized)
+    sweeps = 0 if fitter.scoring.outliers else _MOST_SWEEPS
+    return outliers.set_aside(again(fit, coded), coded, suspects, again, sweeps)[1]
 
 
-def set_aside(fit: Fit) -> Fit:
-    for _ in range(_MOST_REFITS):
-        hidden = find(fit)
-        if (hidden == fit.hidden).all():
-            break
-        later = fit.fitter.fit(fit.terms, fit.point, hidden)
-        fit = later if np.isfinite(later.deviance) else fit
-    return fit
+def set_aside(fitter: Fitter, fit: Fit) -> Fit:
+    def again(last: Fit, hidden: Flags) -> Fit | None:
+        later = minimized(fitter.again(last, hidden))
+        return later if np.isfinite(later.deviance) else None
 
-
-def log_p_of_jump(statistic: float, others: Float[np.ndarray, " rows"]) -> float:
-    """By Student's t: a shock is no news where the same statistic has heavy tails in the other rows."""
-    sizes, is_kept = np.abs(others), others != 0
-    peaks = np.flatnonzero((sizes > _CLEAR_JUMP) & (sizes >= _nearby(sizes[:, None])[:, 0]))
-    for peak in peaks if len(peaks) <= _MOST_CLEAR_JUMPS else []:
-        runs = scipy.ndimage.label(sizes > 2)[0]
-        is_kept &= runs != runs[peak]
-    squares, degrees = sizes[is_kept][None].astype(float) ** 2, _DEGREES[:, None]
-    if not squares.size:
-        return 0.0
-    variances = np.full(degrees.shape, squares.mean())
-    for _ in range(20):
-        variances = np.mean(squares * (degrees + 1) / (degrees + squares / variances), axis=1, keepdims=True)
-    norms = -scipy.special.betaln(degrees / 2, 0.5) - np.log(degrees * variances) / 2
-    fits = np.sum(norms - (degrees + 1) / 2 * np.log1p(squares / (degrees * variances)), axis=1)
-    best = int(np.argmax(fits))
-    if fits[best] - fits[-1] < 2:
-        return -np.inf
-    tail = 2 * scipy.special.stdtr(_DEGREES[best], -np.sqrt(statistic / variances[best, 0]))
-    return float(np.log(max(tail, np.finfo(float).tiny)))
+    return outliers.set_aside(fit, fit.hidden, lambda last, _: find(fitter, last), again, _MOST_REFITS)[0]

@@ -1,33 +1,36 @@
 """`diagnose`: what does the model lack?"""
 
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from .._base import checks
 from .._base.status import NumericalWarning, warn
-from .._data.pool import Series, read_series, timeline_of
+from .._data.pool import read_series
 from .._innovations.scoring import check_channels
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._residuals.objectives import read_scoring
 from .._residuals.sensitivity import check_room
+from .._terms.kinds import MENU
+from .._terms.slots import prototype
+from .._terms.term import Term
 from .._xla.compiling import is_plain_call
+from . import arguments
+from .catalogue import Catalogue
 from .diagnosis import Diagnosis
 from .fitter import Fitter
-from .handover import first_system
-from .passes import Setting
+from .handover import without_process_noise
 from .progress import Progress
 from .search import search
-from .slots import Slots
-from .terms import Variables
-from .vocabulary import Vocabulary, check_custom, input_columns
+from .setting import Setting
 
-_LEAST_SLOTS = 7
+_MOST_REPAIRS = 10_000
+_ROOM_FOR_TERMS = 16  # Of their parameters
 
 
 def diagnose(
@@ -38,7 +41,9 @@ def diagnose(
     *,
     free: str | Iterable[str] | None = None,
     purpose: str = "filtering",
-    terms: Mapping[str, Any] | None = None,
+    terms: Mapping[str, Any] | Sequence[Term] | None = None,
+    kinds: str | Iterable[str] | None = None,
+    exact: str | Iterable[str] | None = None,
     max_repairs: int = 5,
     level: float = 0.05,
     burn_in: int = 0,
@@ -60,13 +65,25 @@ def diagnose(
             error of a free run, and hands back a model with no process noise.
         terms: Your own candidates, as `{name: (equation, function)}`. The function maps `(p, x, u)` to the
             term without its coefficient. The equation is `"x[1]"`, `"y[0]"`, the name of a state or channel,
-            or a list of those. A function alone is tried in every equation.
+            or a list of those. A function alone is tried in every equation. Instances of `Term` go in that dict, or in
+            a list.
+        kinds: The kinds of repair to try, such as `["lag", "curve"]`. None takes all. Yours are `"custom"`.
+        exact: The equations that no repair may touch, by name or as `"x[0]"`. None takes the states' equations
+            that have no parameter and next to no noise, and `[]` takes none. It does not bar a `"bias"`, a
+            repair of a parameter, or a term that you placed there.
         max_repairs: The most terms to add.
-        level: The most often that a right structure gets a repair.
+        level: The most often that a right structure gets a repair or is called unexplained.
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own.
         progress: Whether to show progress on standard error. None shows it for long work in a terminal or a
             notebook.
+
+    Returns:
+        A `Diagnosis`: the verdict, the repairs, and a model with its parameters for the rest of the library.
+
+    Raises:
+        ValueError: An argument is out of range, or names no equation, kind or parameter.
+        TypeError: An argument has the wrong form, or a JAX transform is tracing the call.
     """
     if not is_plain_call():
         raise TypeError("diagnose cannot run under jit, vmap or grad. Call it plainly, in a loop if need be.")
@@ -75,6 +92,10 @@ def diagnose(
         checks.whole_number("max_repairs", max_repairs, 0),
         float(checks.probability("level", level)),
     )
+    if most > _MOST_REPAIRS:
+        raise ValueError(
+            f"max_repairs={most:,} is more terms than any search could weigh. Give a few, such as 5."
+        )
     series, labels = read_series(model, params, y, inputs, method)
     scoring, of_free_run = (
         read_scoring(series.y.shape, series.method, objective, "interpolation", None, burn_in)
@@ -83,54 +104,42 @@ def diagnose(
     check_channels(series, labels, scoring)
     entries = parameters.select_free(model, series.layout, free)
     parameters.check_values(series.layout, series.values, interior=entries)
-    # Two more than the repairs, to learn whether a further term would pass, also beside a further noise.
-    slots = Slots.of((), max(most + 2, _LEAST_SLOTS), series.y.dtype)
-    check_room(series, scoring, len(entries) + 2 * len(slots.form))
+    check_room(series, scoring, len(entries) + _ROOM_FOR_TERMS)
 
-    columns = input_columns(series.inputs, getattr(inputs, "name", None))
-    states, channels = _traced(series, lambda system: system.initial_mean).shape[0], series.y.shape[1]
-    words = Vocabulary(labels, states, channels, list(columns.values()))
-    custom, equations = words.read_terms(terms)
-    variables = Variables(states, channels, tuple(columns), custom)
-    if custom:
-        _traced(series, lambda s: check_custom(variables, words, s.p, s.initial_mean, s.first_input))
-    setting = Setting(
-        series, scoring, entries, variables, *_past(series, variables), slots, np.zeros(0, np.int32)
-    )
+    setting = Setting(series, labels, scoring, entries, getattr(inputs, "name", None))
+    custom = arguments.read_terms(terms, setting.words)
+    kinds = arguments.read_kinds(kinds, (term for term, _ in custom))
+    custom = [pair for pair in custom if pair[0].kind in kinds or Term.kind in kinds]
+    arguments.check_terms((term for term, _ in custom), setting)
+    barred = None if exact is None else arguments.read_equations("equation in `exact`", exact, setting.words)
+    menu = tuple(dict.fromkeys([*MENU, *(prototype(term) for term, _ in custom if term._ports)]))
+
+    def free_runner() -> Fitter:
+        return Fitter(
+            setting, dataclasses.replace(of_free_run, outliers=0.0), without_process_noise(setting), menu
+        )
 
     shown = Progress(progress)
     try:
         # A trial that diverges is judged by its infinite deviance.
-        with np.errstate(over="ignore", invalid="ignore"):
-            free_runner = Fitter(setting._replace(scoring=of_free_run)) if purpose == "simulation" else None
-            outcome = search(Fitter(setting), free_runner, equations, most, level, shown)
+        with np.errstate(all="ignore"):
+            fitter, catalogue = Fitter(setting, scoring, setting.extension, menu), Catalogue(kinds, custom)
+            outcome = search(
+                fitter,
+                free_runner if purpose == "simulation" else None,
+                catalogue,
+                barred,
+                most,
+                level,
+                shown,
+            )
+            report = Diagnosis(outcome, purpose, level)
     finally:
         shown.clear()
-    if outcome.doubt is not None and not outcome.plain.distance < np.inf:
+    if (
+        outcome.doubt is not None
+        and outcome.plain.minimum is not None
+        and not np.isfinite(outcome.plain.deviance)
+    ):
         warn(outcome.doubt, NumericalWarning)
-    return Diagnosis(outcome, words, purpose, level)
-
-
-def _traced(series: Series, function: Any) -> Any:
-    """The shape of `function(system)`. A fault in the model is raised here, in the model's own terms."""
-
-    def run(values: Any, inputs: PyTree) -> Any:
-        system = first_system(series._replace(values=values, inputs=inputs))
-        system.transition(system.initial_mean, system.first_input)
-        system.status_of_noises()
-        return function(system)
-
-    return jax.eval_shape(run, series.values, series.inputs)
-
-
-def _past(
-    series: Series, variables: Variables
-) -> tuple[Float[np.ndarray, "rows inputs"], Float[np.ndarray, " rows"]]:
-    """Each input's last value less this one, and the row's number in its record."""
-    rows, dtype, timeline = len(series.y), series.y.dtype, timeline_of(series)
-    ages, leaves = np.arange(rows) if timeline is None else timeline.age, jax.tree.leaves(series.inputs)
-    columns = np.array(
-        [np.asarray(leaves[leaf]).reshape(rows, -1)[:, i] for leaf, i in variables.columns], dtype
-    )
-    columns = columns.reshape(-1, rows).T
-    return np.where(ages[:, None] > 0, np.roll(columns, 1, axis=0) - columns, 0), ages.astype(dtype)
+    return report

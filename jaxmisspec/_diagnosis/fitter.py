@@ -1,217 +1,298 @@
-"""Fits the model with any set of terms. The loop is on the host, so a hopeless trial can end at once."""
+"""Fits the model with any set of terms, by the library's one optimiser and its one assessment."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base import mixture
-from .._data.padding import first_rows
-from .._innovations.residuals import Residuals
-from .._optimization.starts import latin_hypercube, spread
-from .._residuals import objectives
-from .._residuals.directions import Sharing, sharing_of
-from .._xla.compiling import compiled
-from . import descent, passes
-from .descent import Assessment, Descent, Kinds, Run
-from .passes import Point, Setting, Trace
-from .slots import Slots
-from .terms import VARIANCES, Term
-
-Flags = Bool[np.ndarray, "rows channels"]
+from .._base import arrow, linalg, mixture
+from .._correction.assessment import Assessment, assess
+from .._innovations.jacobians import Jacobians
+from .._innovations.scoring import Scoring
+from .._optimization.landscape import Landscape, pinned
+from .._optimization.minimize import Method, Minimum, minimize
+from .._optimization.starts import spread
+from .._residuals.objectives import Quadratic
+from .._residuals.sensitivity import Sensitivity
+from .._screening.linear_filter import LinearFilter, Trace
+from .._screening.score_tests import Scores
+from .._terms.extension import Extension
+from .._terms.term import Term, Values
+from .program import Flags, Program, Vector, counting
+from .setting import Setting
 
 # On a χ² scale: near enough to compare two fits, and to report one.
 ROUGH, FINE = 2e-2, 1e-4
-_MOST_DIRECTIONS = 32
+_NEGLIGIBLE = 1e-4
 _FURTHER_STARTS = 3
+# The residuals are nearly linear in a term's coefficient, so it may go far in one step.
+_REACH_OF_TERMS, _E_FOLDS = 1000, 2.0
+_FARTHEST = 30  # E-folds from a bound, for a value that has rounded onto it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    fitter: "Fitter"
-    terms: tuple[Term, ...]
-    point: Point
-    hidden: Flags  # The readings that are set aside
-    padded_run: Run
-    deviance: float  # −2 log-likelihood, less a constant
-    distance: float  # The deviance that is still to be gained
+    """Nothing is run until something is asked."""
+
+    program: Program
+    point: Vector  # In unconstrained coordinates
+    minimum: Minimum | None = None
+    known: Sensitivity | None = None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.program.terms
+
+    @property
+    def hidden(self) -> Flags:
+        return self.program.hidden
 
     @property
     def setting(self) -> Setting:
-        return self.fitter.setting_for(self.terms, self.hidden)
+        return self.program.setting
+
+    @property
+    def runs_free(self) -> bool:
+        return self.program.scoring.runs_free
 
     @functools.cached_property
-    def run(self) -> Run:
-        return self.padded_run.trimmed(len(self.hidden))
+    def vector(self) -> Vector:
+        return self.program.coordinates.natural(self.point)
+
+    @functools.cached_property
+    def landscape(self) -> Landscape:
+        return landscape_of(self.program, self.program.jacobians)
+
+    @functools.cached_property
+    def run(self) -> Sensitivity:
+        return self.known or self.landscape.run(self.point)
+
+    @property
+    def trace(self) -> Trace:
+        return self.run.trace
+
+    @functools.cached_property
+    def deviance(self) -> float:
+        """−2 log-likelihood. For a free run, with each channel's variance at its best."""
+        total, counts = self.run.residuals.deviance.sum(), self.run.coverage.scored.sum(axis=0)
+        if self.runs_free:
+            squares = np.sum(
+                np.where(self.run.coverage.scored, self.trace.errors.astype(float), 0) ** 2, axis=0
+            )
+            total = np.sum(counts * np.log(np.maximum(squares, 1e-300) / np.maximum(counts, 1)))
+        has_failed = self.run.coverage.status.failed or (self.minimum and not np.isfinite(self.minimum.value))
+        return float(total) if np.isfinite(total) and not has_failed else np.inf
 
     @functools.cached_property
     def assessment(self) -> Assessment:
-        setting = self.setting
-        if not objectives.BY_NAME[setting.scoring.objective].takes_padding:
-            return jax.device_get(descent.assess(setting, self.point, self.run))
-        return jax.device_get(descent.assess(setting.padded(), self.point, self.padded_run))
+        assert self.minimum is not None
+        return assess(self.landscape, self.minimum, self.run)
 
     @functools.cached_property
-    def trace(self) -> Trace:
-        return self.fitter.trace(self.terms, self.point, self.hidden)
+    def covariance(self) -> Float[np.ndarray, "fitted fitted"]:
+        """In the values' own units, and infinite where the data cannot fix one."""
+        information, coordinates = self.assessment.information, self.program.coordinates
+        own, covariance = arrow.diagonal(information), linalg.dense(self.assessment.covariance)
+        is_known = (own > 0) & (own * self.spread < 1e-3 / linalg.ridge(self.setting.series.y))
+        jacobian = coordinates.with_tangents(self.point, np.eye(len(own)))[1].T
+        covariance = linalg.congruence(jacobian, np.where(np.outer(is_known, is_known), covariance, 0))
+        return covariance + np.diag(np.where(is_known, 0, np.inf))
 
     @functools.cached_property
-    def deviances(self) -> Float[np.ndarray, " rows"]:
-        errors, variances = self.run.residuals[:2]
-        squares = mixture.deviance(errors**2, self.fitter.setting.scoring.outliers)
-        return np.sum(np.where(self.run.coverage.scored, squares + np.log(variances), 0), axis=1)
+    def spread(self) -> Vector:
+        """The diagonal of the inverse information."""
+        information = self.assessment.information
+        if isinstance(information, arrow.Arrow):
+            return arrow.inverse_diagonal(information)
+        return linalg.regular_inverse(information).diagonal()
 
-    @property
-    def has_effect(self) -> Bool[np.ndarray, " coordinates"]:
+    @functools.cached_property
+    def has_effect(self) -> Bool[np.ndarray, " fitted"]:
         along = np.any([slope.any(axis=(1, 2)) for slope in self.run.slopes[:2]], axis=0)
-        return along if self.run.sharing is None else along[self.run.sharing.direction]
+        return along if self.program.sharing is None else along[self.program.sharing.direction]
 
-    def places(self, term: int) -> list[int]:
-        """Of a term's coefficient and shape, among the coordinates."""
-        first = len(self.fitter.setting.free) + term % len(self.terms)
-        return [first, first + self.fitter.slots]
+    @functools.cached_property
+    def values(self) -> Float[np.ndarray, " entries"]:
+        """All of the model's own parameters. One that has no effect stays as given."""
+        if self.minimum is None or not np.isfinite(self.deviance):
+            return np.array(self.program.series.values, float)
+        return self.program.values_of(np.where(self.has_effect, self.vector, self.program.coordinates.given))
+
+    def numbers(self, index: int) -> Values:
+        return self.program.numbers_of(self.vector, index)
+
+    @functools.cached_property
+    def outliers(self) -> Flags:
+        """Those that were set aside, or that a robust filter doubts."""
+        share = self.program.scoring.outliers
+        return self.hidden | (
+            mixture.trust(self.run.residuals.standardized**2, share) < 0.5 if share else False
+        )
+
+    @functools.cached_property
+    def scores(self) -> Scores:
+        epsilon = linalg.epsilon(self.setting.series.y)
+        return Scores(self.run, self.program.scoring.outliers, self.setting.ages, epsilon, self.runs_free)
+
+    @functools.cached_property
+    def linear(self) -> LinearFilter:
+        setting, weights = self.setting, self.scores.weights
+        is_seen = ~np.isnan(setting.series.y) & ~self.hidden & ~(setting.is_late & self.runs_free)
+        if self.runs_free:
+            weights = weights / np.sqrt(self.run.residuals.variance)
+        return LinearFilter(self.trace, is_seen, weights, setting.ages == 0, self.runs_free)
+
+    @functools.cached_property
+    def disturbances(self) -> Any:
+        columns = np.concatenate([self.scores.errors[:, :, None], self.scores.basis], axis=2)
+        return self.linear.disturbances(columns, self.setting.extension.shape.states)
+
+    @functools.cached_property
+    def notes(self) -> dict[str, Any]:
+        """For what other modules work out once for each fit."""
+        return {}
 
 
-@compiled
-def _starts(setting: Setting) -> Any:
-    coordinates = setting.coordinates
-    others = spread(
-        coordinates,
-        latin_hypercube(
-            np.zeros(2, np.uint32), (_FURTHER_STARTS, len(setting.free)), coordinates.start.dtype
-        ),
+def landscape_of(program: Program, jacobians: Callable[..., Jacobians]) -> Landscape:
+    return Landscape(
+        program.coordinates, program.scoring, program.sharing, jacobians, prior_sd=program.prior_sd
     )
-    return coordinates.start, others, coordinates.is_unbounded, coordinates.is_boxed
 
 
-def _with_slots(sharing: Sharing | None, more: int) -> Sharing | None:
-    if sharing is None:
-        return None
-    shared, own = np.append(sharing.places.shared, len(sharing.owner) + np.arange(more)), sharing.places.own
-    direction = np.zeros(len(sharing.owner) + more, int)
-    direction[shared], direction[own] = np.arange(len(shared)), len(shared) + np.arange(own.shape[1])
-    return Sharing(type(sharing.places)(shared, own), direction, np.append(sharing.owner, [-1] * more))
+def minimized(
+    start: Fit,
+    steps: int = 100,
+    tolerance: float = ROUGH,
+    to_beat: float = np.inf,
+    patience: int = 3,
+    is_counted: Flags | None = None,
+    is_held: Any = False,
+) -> Fit:
+    """It gives up, after `patience` steps, once the deviance `to_beat` is out of reach."""
+    program, coordinates, history = start.program, start.program.coordinates, []
+
+    def jacobians(vector: Vector, tangents: Any) -> Jacobians:
+        is_known = "run" in vars(start) and np.array_equal(vector, start.vector)
+        found = Jacobians(*start.run[:5]) if is_known else program.jacobians(vector, tangents)
+        return found if is_counted is None else counting(found, is_counted)._replace(trace=found)
+
+    def evaluate(point: Vector) -> Quadratic:
+        local = landscape.evaluate(point)
+        # A value that is as good as at its bound goes no further, so that a later term can call it back.
+        slope = np.abs(local.gradient)
+        is_there = (arrow.diagonal(local.curvature) < slope) & (slope < _NEGLIGIBLE * local.unit)
+        return pinned(local, is_held | (coordinates.heads_for_bound(point, local.gradient) & is_there))
+
+    def gives_up(taken: int, best: Quadratic, distance: float) -> bool:
+        history.append(best.value / best.unit)
+        # A score saturates near the number of rows, and then says little of the gain.
+        is_hopeless = (
+            taken >= patience and distance * best.unit < 0.05 and history[-1] - 3 * distance > to_beat
+        )
+        return bool(is_hopeless or (taken >= 10 and history[-10] - history[-1] < tolerance))
+
+    landscape = landscape_of(program, jacobians)
+    if not len(start.point):
+        local = landscape.evaluate(start.point)
+        status = start.run.coverage.status
+        return Fit(
+            program,
+            start.point,
+            Minimum(start.point, local.value, local.unit, 0.0, start.point > 0, 0, status, False),
+            start.run,
+        )
+    reach = np.where(np.arange(len(start.point)) < len(program.free), 3, _REACH_OF_TERMS)
+    minimum = minimize(
+        evaluate, landscape, start.point, Method(steps, None, 1, tolerance, reach, _E_FOLDS, gives_up)
+    )
+    # What is pinned has no slope left to show it.
+    run = landscape.run(minimum.point)
+    local = landscape.objective_of(run).quadratic(landscape.as_fitted(run))
+    at_bound = coordinates.heads_for_bound(minimum.point, local.gradient) & (
+        np.abs(local.gradient) > arrow.diagonal(local.curvature)
+    )
+    return Fit(program, minimum.point, minimum._replace(at_bound=at_bound), run)
 
 
-def _as_long_as(setting: Setting, flags: np.ndarray) -> np.ndarray:
-    return np.concatenate([flags, np.zeros((len(setting.ages) - len(flags), *flags.shape[1:]), bool)])
-
-
-@functools.lru_cache(maxsize=16)
-def _first_descent(size: int, dtype: Any) -> Descent:
-    return Descent.before_any_step(np.zeros(size, dtype))
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Fitter:
-    def __init__(self, setting: Setting) -> None:
-        self.setting, self.slots, self.dtype = setting, len(setting.slots.form), setting.series.y.dtype
-        start, others, self._is_unbounded, self._is_boxed = jax.device_get(_starts(setting.padded()))
-        self.start, *self.other_starts = np.pad(np.vstack([start, others]), ((0, 0), (0, 2 * self.slots)))
-        self._sharing = _with_slots(sharing_of(setting.series.layout, setting.free), 2 * self.slots)
-        self._direction = np.arange(len(self.start)) if self._sharing is None else self._sharing.direction
-        # One pass has room for the parameters and one term. Further terms take further passes.
-        self._width = min(-(-(len(set(self._direction[: len(start)])) + 2) // 4) * 4, _MOST_DIRECTIONS)
-        self.nothing_hidden = np.zeros(setting.series.y.shape, bool)
+    setting: Setting
+    scoring: Scoring
+    extension: Extension
+    menu: tuple[Term, ...]
 
-    def setting_for(self, terms: Sequence[Term], hidden: Flags) -> Setting:
-        series = self.setting.series
-        return self.setting._replace(
-            series=series._replace(y=np.where(hidden, np.nan, series.y)),
-            slots=Slots.of(terms, self.slots, self.dtype),
-            coloured=np.flatnonzero([term.form == "coloured" for term in terms]).astype(np.int32),
-        )
+    def as_given(self, hidden: Flags) -> Fit:
+        program = Program(self.setting, self.scoring, self.extension, self.menu, (), hidden)
+        return Fit(program, program.coordinates.start)
 
-    def trace(self, terms: Sequence[Term], point: Point, hidden: Flags) -> Trace:
-        setting = self.setting_for(terms, self.nothing_hidden).padded()
-        return first_rows(passes.trace(setting, point, _as_long_as(setting, hidden)), len(hidden))
-
-    def _by_coordinate(self, own: Any, coefficients: Sequence[bool], shapes: Sequence[bool]) -> np.ndarray:
-        blank = [False] * (self.slots - len(coefficients))
-        return np.array([*np.broadcast_to(own, len(self._is_boxed)), *coefficients, *blank, *shapes, *blank])
-
-    def _run(self, setting: Setting, point: Point, is_moving: np.ndarray) -> Run:
-        wanted, count = np.unique(self._direction[is_moving]), self._direction.max() + 1
-        every = Residuals(*np.zeros((3, count, *setting.series.y.shape), self.dtype))
-        for first in range(0, max(len(wanted), 1), self._width):
-            part = wanted[first : first + self._width]
-            seeds = np.pad(part[:, None] == self._direction[None], ((0, self._width - len(part)), (0, 0)))
-            residuals, slopes, coverage = jax.device_get(
-                passes.slopes(setting, point, seeds.astype(self.dtype))
-            )
-            every.standardized[part], every.variance[part], every.deviance[part] = (
-                slope[: len(part)] for slope in slopes[:3]
-            )
-        return Run(residuals, every, coverage, self._sharing)
-
-    def fit(
-        self,
-        terms: Sequence[Term],
-        start: Point,
-        hidden: Flags,
-        *,
-        steps: int = 100,
-        tolerance: float = ROUGH,
-        to_beat: float = np.inf,
-        is_counted: Bool[np.ndarray, " rows"] | None = None,
+    def start(
+        self, fit: Fit, terms: Sequence[Term], sources: Sequence[int | None], hidden: Flags | None = None
     ) -> Fit:
-        """With no `steps` it only evaluates. It gives up once the deviance `to_beat` is out of reach."""
-        setting, none = self.setting_for(terms, hidden).padded(), [False] * len(terms)
-        is_moving = self._by_coordinate(True, [True] * len(terms), [t.limits is not None for t in terms])
-        is_linear = [term.form not in VARIANCES for term in terms]
-        kinds = Kinds(
-            self._by_coordinate(self._is_unbounded, is_linear, none),
-            self._by_coordinate(self._is_boxed, none, [True] * len(terms)),
-            self._by_coordinate(False, is_linear, none),
+        """With `terms`, each of which goes on from one of the fit's, or is new."""
+        program = Program(
+            self.setting,
+            self.scoring,
+            self.extension,
+            self.menu,
+            tuple(terms),
+            fit.hidden if hidden is None else hidden,
         )
-        is_counted = _as_long_as(setting, np.ones(len(hidden), bool) if is_counted is None else is_counted)
-        state = _first_descent(len(start), self.dtype)._replace(trial=start, point=start)
-        deviances: list[float] = []
-        for taken in range(steps + 1):
-            trial, run = state.trial, self._run(setting, state.trial, is_moving)
-            state = jax.device_get(descent.step(state, run, setting.scoring, kinds, is_counted))
-            if not taken or np.array_equal(state.point, trial):
-                best = run
-            if not np.isfinite(state.local.value):
-                return Fit(self, tuple(terms), start, hidden, best, np.inf, np.inf)
-            deviance, distance = float(state.local.value / state.local.unit), float(state.distance)
-            deviances.append(deviance)
-            # A score saturates near the number of rows, and then says little of the gain.
-            is_near = distance * state.local.unit < 0.05
-            is_hopeless = taken >= 3 and is_near and deviance - 3 * distance > to_beat
-            is_stalled = taken >= 10 and deviances[-10] - deviance < tolerance
-            if distance < tolerance or is_hopeless or is_stalled:
-                break
-        return Fit(self, tuple(terms), state.point, hidden, best, deviance, distance)
+        vector, old = program.coordinates.given.copy(), fit.program
+        vector[: len(program.free)] = in_layout(
+            old.values_of(fit.vector), old.series.layout, program.series.layout
+        )[list(program.free)]
+        for places, source in zip(program.places, sources, strict=True):
+            for name, own in places.items():
+                if source is not None and name in old.terms[source].parameters():
+                    value = np.ravel(fit.numbers(source)[name])[: len(own)]
+                    lower, upper = program.coordinates.limits[:, own[: len(value)]]
+                    vector[own[: len(value)]] = np.where(
+                        (lower < value) & (value < upper), value, vector[own[: len(value)]]
+                    )
+        point = program.coordinates.point_of(vector)
+        return Fit(program, np.nan_to_num(point, posinf=_FARTHEST, neginf=-_FARTHEST))
 
-    def best_of_starts(self, starts: Sequence[Point], hidden: Flags) -> Fit:
-        best = self.fit((), starts[0], hidden, steps=200)
-        for start in (*starts[1:], *self.other_starts):
-            other = self.fit((), start, hidden, steps=40, to_beat=best.deviance - 1)
+    def again(self, fit: Fit, hidden: Flags | None = None) -> Fit:
+        """A start with the same terms."""
+        return self.start(fit, fit.terms, range(len(fit.terms)), hidden)
+
+    def adding(self, fit: Fit, term: Term) -> Fit:
+        return self.start(fit, (*fit.terms, term), [*range(len(fit.terms)), None])
+
+    def replacing(self, fit: Fit, term: Term) -> Fit:
+        """The last term."""
+        return self.start(fit, (*fit.terms[:-1], term), range(len(fit.terms)))
+
+    def dropping(self, fit: Fit, index: int) -> Fit:
+        kept = [other for other in range(len(fit.terms)) if other != index]
+        return self.start(fit, [fit.terms[other] for other in kept], kept)
+
+    def best_of_starts(self, starts: Sequence[Fit]) -> Fit:
+        best, program = minimized(starts[0], 200), starts[0].program
+        rng, shape = np.random.default_rng(0), (_FURTHER_STARTS, len(best.point))
+        shares = (np.argsort(rng.random(shape), axis=0) + rng.uniform(0.05, 0.95, shape)) / _FURTHER_STARTS
+        for start in (
+            *starts[1:],
+            *(Fit(program, point) for point in spread(program.coordinates, shares) if len(point)),
+        ):
+            other = minimized(start, 40, to_beat=cost(best) - 1)
             best = other if other.deviance < best.deviance - 1 else best
         return best
 
-    def moved(self, fit: Fit, terms: Sequence[Term], sources: Sequence[int | None]) -> Point:
-        """A start for `terms`, each of which goes on from one of the fit's terms, or is new."""
-        count = len(self.setting.free)
-        point = np.pad(fit.point[:count], (0, 2 * self.slots))
-        for slot, (term, source) in enumerate(zip(terms, sources, strict=True)):
-            places = [count + slot, count + self.slots + slot]
-            if term.limits is not None:
-                point[places[1]] = np.log((term.shape - term.limits[0]) / (term.limits[1] - term.shape))
-            if source is not None:
-                kept = 2 if term.limits == fit.terms[source].limits else 1
-                point[places[:kept]] = fit.point[fit.places(source)[:kept]]
-        return point
 
-    def adding(self, fit: Fit, term: Term, **options: Any) -> Fit:
-        terms = (*fit.terms, term)
-        return self.fit(terms, self.moved(fit, terms, [*range(len(fit.terms)), None]), fit.hidden, **options)
+def cost(fit: Fit) -> float:
+    """What the optimiser minimised, on a χ² scale."""
+    assert fit.minimum is not None
+    return float(fit.minimum.value / fit.minimum.unit) if np.isfinite(fit.deviance) else np.inf
 
-    def dropping(self, fit: Fit, index: int, **options: Any) -> Fit:
-        kept = [other for other in range(len(fit.terms)) if other != index]
-        terms = [fit.terms[other] for other in kept]
-        return self.fit(terms, self.moved(fit, terms, kept), fit.hidden, **options)
+
+def in_layout(values: np.ndarray, old: Any, new: Any) -> np.ndarray:
+    """A parameter that becomes each record's own is repeated, and one that becomes shared is their mean."""
+    if old is new or old == new:
+        return values
+    means = np.bincount(old.origins, values) / np.bincount(old.origins)
+    own = dict(zip(zip(old.origins, old.owners, strict=True), values, strict=True))
+    return np.array([own.get(pair, means[pair[0]]) for pair in zip(new.origins, new.owners, strict=True)])

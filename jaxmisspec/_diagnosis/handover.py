@@ -4,40 +4,21 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._data.padding import padded
-from .._data.pool import Pool, Series
-from .._data.problem import Problem
+from .._data.pool import Series
 from .._model.model import StateSpaceModel
+from .._terms.augment import as_model, augment
+from .._terms.extension import Extension
 from .._xla.compiling import compiled
-from .fitter import Fit, Flags
-from .repair import fitted
-from .repaired import repaired, with_changes
+from .fitter import in_layout
+from .program import with_own
 from .search import Outcome
+from .setting import Setting, first_system, shared_layout
 
 _LEAST_SHARE_OF_OUTLIERS = 0.01
-
-
-def values_of(fit: Fit) -> Float[np.ndarray, " entries"]:
-    """All of the model's own parameters. One that has no effect stays as given."""
-    series, _, free = fit.fitter.setting[:3]
-    values = np.array(series.values)
-    if np.isfinite(fit.deviance):
-        has_effect = fit.has_effect[: len(free)]
-        values[np.array(free, int)[has_effect]] = fit.assessment.values[: len(free)][has_effect]
-    return values[series.layout.leaders]
-
-
-def first_system(series: Series) -> Any:
-    """For traced code: the model at the given values, of the first record."""
-    if not isinstance(series, Pool):
-        return series.system()
-    return Problem(*series[:6]).system(
-        series.layout.of_record(series.layout.tree(series.values), jnp.int32(0))
-    )
 
 
 @compiled
@@ -46,18 +27,19 @@ def _given_start(series: Series) -> tuple[Float[Array, "states states"], Any]:
     return system.initial_cov()[0], system.is_diffuse
 
 
-def _without_process_noise(model: StateSpaceModel, fit: Fit) -> StateSpaceModel:
-    """As the free run was fitted: its start is as uncertain as at the given values."""
-    series, _, free = fit.fitter.setting[:3]
-    cov, is_diffuse = map(np.asarray, _given_start(padded(series)))
+def without_process_noise(setting: Setting) -> Extension:
+    """Its start is as uncertain as at the given values, or a fit would gain by widening it."""
+    extension, n = setting.extension, setting.extension.shape.states
+    cov, is_diffuse = map(np.asarray, _given_start(padded(setting.series)))
     by_state = [
-        "diffuse" if flag else variance for flag, variance in zip(is_diffuse, np.diag(cov), strict=True)
+        "diffuse" if flag else variance
+        for flag, variance in zip(is_diffuse[:n], np.diag(cov)[:n], strict=True)
     ]
-    names = getattr(series.layout, "base", series.layout).names
-    origins = getattr(series.layout, "origins", np.arange(len(names)))
-    idle = [names[origins[entry]] for entry, used in zip(free, fit.has_effect, strict=False) if not used]
-    frozen, start = dict.fromkeys([*model.frozen, *idle]), by_state if is_diffuse.any() else cov
-    return with_changes(model, transition_cov=0.0, initial_cov=start, frozen=frozen, simulator=None)
+    start = by_state if is_diffuse.any() else np.nan_to_num(cov[:n, :n])
+    return dataclasses.replace(
+        extension,
+        base=dataclasses.replace(extension.base, transition_cov=0.0, initial_cov=start, simulator=None),
+    )
 
 
 def _plain(leaf: Any) -> Any:
@@ -65,19 +47,35 @@ def _plain(leaf: Any) -> Any:
 
 
 def model_and_params(
-    outcome: Outcome, outliers: Flags, left_out: tuple[str, ...] = ()
+    outcome: Outcome, left_out: tuple[str, ...] = ()
 ) -> tuple[StateSpaceModel, PyTree, list[str]]:
     """With the names of the repairs' coefficients."""
-    fit, setting = outcome.final, outcome.final.fitter.setting
-    series, method = setting.series, setting.series.method
-    model = series.model
-    if setting.scoring.runs_free and outcome.doubt is None:
-        model = _without_process_noise(model, fit)
-    if outliers.any() and not method.outliers:
-        share = round(float(outliers.sum() / np.sum(~np.isnan(series.y))), 2)
+    fit, setting = outcome.final, outcome.final.setting
+    series, method, program = setting.series, setting.series.method, outcome.final.program
+    model, extension, changes = series.model, program.extension, dict[str, Any]()
+    if fit.runs_free and outcome.doubt is None:
+        names, origins = (
+            shared_layout(series.layout).names,
+            getattr(program.series.layout, "origins", range(len(series.values))),
+        )
+        idle = [
+            names[origins[entry]]
+            for entry, used in zip(program.free, fit.has_effect, strict=False)
+            if not used
+        ]
+        kept = {name: getattr(model, name) for name in ("bounds", "method", "state_names")}
+        model = (
+            as_model(dataclasses.replace(extension, slots=None), **kept)
+            if extension.terms
+            else extension.base
+        )
+        changes["frozen"] = dict.fromkeys([*series.model.frozen, *idle])
+    if outcome.filtering.hidden.any() and not method.outliers:
+        share = round(float(outcome.filtering.hidden.sum() / np.sum(~np.isnan(series.y))), 2)
         method = dataclasses.replace(method, outliers=max(share, _LEAST_SHARE_OF_OUTLIERS))
-    if method != model.method:
-        model = with_changes(model, method=method)
-    terms = [fitted(fit, index) for index, term in enumerate(fit.terms) if term.kind not in left_out]
-    params = jax.tree.map(_plain, series.layout.tree(values_of(fit)))
-    return repaired(model, params, setting.variables, terms)
+    changes |= {"method": method} if method != model.method else {}
+    model = dataclasses.replace(model, **changes) if changes else model
+    terms = [(term, fit.numbers(index)) for index, term in enumerate(fit.terms) if term.kind not in left_out]
+    layout = with_own(series, setting.free, [term._owns for term, _ in terms if term._owns])[0].layout
+    values = in_layout(fit.values, program.series.layout, layout).astype(series.y.dtype)
+    return augment(model, jax.tree.map(_plain, layout.tree(values)), terms, extension)

@@ -1,53 +1,74 @@
-"""How well each stage of a diagnosis predicts: one step ahead, and in a free run."""
+"""How well a fit predicts: one step ahead and in a free run, on the rows that it was fitted on and on others."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .fitter import Fit, Flags
+from .fitter import Fit, minimized
+from .program import Flags
 
-_MOST_ROWS_TO_START = 50
+Errors = Float[
+    np.ndarray, "rows channels"
+]  # NaN where they are not counted, and infinite once a run diverges
+
+_BLOCKS, _STEPS, _TOLERANCE = 5, 4, 1.0
 
 
 class Performance(NamedTuple):
-    """Errors of prediction, NaN where they are not counted."""
-
-    one_step: Float[np.ndarray, "rows channels"]
-    free_run: Float[np.ndarray, "rows channels"]
-
-    @classmethod
-    def of(cls, fit: Fit, outliers: Flags, start: int) -> "Performance":
-        setting = fit.fitter.setting
-        is_late = np.broadcast_to((setting.ages >= start)[:, None], outliers.shape)
-        is_counted = is_late & ~outliers & ~np.isnan(setting.series.y)
-        runs = (
-            fit.fitter.trace(fit.terms, fit.point, fit.hidden | hidden).errors for hidden in (False, is_late)
-        )
-        return cls(*(np.where(is_counted, np.where(np.isfinite(e), e, np.inf), np.nan) for e in runs))
+    one_step: Errors
+    free_run: Errors
+    deviance: float = 0.0  # Of the held-out rows, one step ahead
 
 
-def rows_to_start(fit: Fit) -> int:
-    """How many rows of each record the filter sees before a free run."""
-    setting = fit.fitter.setting
-    typical = len(setting.ages) // int(np.sum(setting.ages == 0))
-    return max(
-        setting.scoring.burn_in, min(_MOST_ROWS_TO_START, max(typical // 10, setting.variables.states))
-    )
+def _counted(errors: np.ndarray, is_counted: Flags) -> Errors:
+    return np.where(is_counted, np.where(np.isfinite(errors), errors.astype(float), np.inf), np.nan)
 
 
-def rmse(errors: Float[np.ndarray, "rows channels"]) -> Float[np.ndarray, " channels"]:
-    """Infinite for a run that diverged."""
+def rmse(errors: Errors) -> Float[np.ndarray, " channels"]:
     with np.errstate(over="ignore", invalid="ignore"):
         return np.sqrt(np.nansum(errors**2, axis=0) / np.sum(~np.isnan(errors), axis=0))
 
 
-def free_run_deviance(fit: Fit) -> float:
-    """Of a run that sees no reading after its start, less a constant.
+def in_sample(fit: Fit) -> Performance:
+    """The free run is what `validate` gives: the filter sees each record's first rows, and then no more."""
+    if "in sample" not in fit.notes:
+        is_late = fit.setting.is_late
+        runs = (fit.trace, fit.trace if fit.runs_free else fit.program.trace(fit.vector, is_late))
+        fit.notes["in sample"] = Performance(*(_counted(run.errors, is_late & ~fit.outliers) for run in runs))
+    return fit.notes["in sample"]
 
-    A fit learns the start from all rows. An unstable term can use that to steer the run to the data.
+
+def blocks_of(fit: Fit) -> list[Flags]:
+    """A record's first rows stay in every fit: nothing else tells a free start."""
+    is_late = fit.setting.is_late
+    parts = np.array_split(np.flatnonzero(is_late.any(axis=1)), _BLOCKS)
+    return [np.isin(np.arange(len(is_late)), rows)[:, None] & is_late for rows in parts]
+
+
+def held_out(fit: Fit) -> Performance:
+    """Each fifth of the rows under a fit that left it out. A free run starts from the rows before it.
+
+    A term that is tied to a row or a record keeps its fitted values, as no other rows can tell them.
     """
-    errors = Performance.of(fit, fit.hidden, rows_to_start(fit)).free_run
-    counts = np.sum(~np.isnan(errors), axis=0)
-    with np.errstate(divide="ignore"):
-        return float(np.sum(2 * counts * np.log(np.where(counts > 0, rmse(errors), 1))))
+    if "held out" in fit.notes:
+        return fit.notes["held out"]
+    program, is_held = fit.program, np.zeros(len(fit.point), bool)
+    for term, places in zip(fit.terms, program.places, strict=True):
+        is_held[np.concatenate([np.zeros(0, int), *places.values()])] = term._is_tied
+    if program.sharing is not None:
+        is_held |= program.sharing.owner >= 0
+    one_step, free_run, deviance = *np.full((2, *fit.hidden.shape), np.nan), 0.0
+    for block in blocks_of(fit):
+        whole, vector = fit.run, fit.vector
+        if fit.minimum is not None and len(fit.point):
+            other = minimized(fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held)
+            whole, vector = other.trace, other.vector
+        errors = whole.trace.errors
+        one_step[block], deviance = errors[block], deviance + float(whole.residuals.deviance[block].sum())
+        free_run[block] = (errors if fit.runs_free else program.trace(vector, block).errors)[block]
+    is_counted = fit.setting.is_late & ~fit.outliers
+    fit.notes["held out"] = Performance(
+        _counted(one_step, is_counted), _counted(free_run, is_counted), deviance
+    )
+    return fit.notes["held out"]

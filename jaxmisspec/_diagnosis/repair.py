@@ -1,25 +1,16 @@
 """One term that `diagnose` offers, in numbers and in words."""
 
 import dataclasses
-import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
 
 from .._base import tables
+from .._base.panels import Panel
 from .fitter import Fit
-from .repaired import SHAPE_NAMES, Fitted
-from .terms import VARIANCES
-from .trials import Trial
-from .vocabulary import Vocabulary
-
-_WORDS = {
-    "offset": "an offset",
-    "drift": "a drift",
-    "product": "a product",
-    "friction": "dry friction",
-    "drag": "a drag-like term",
-    "saturation": "a saturation",
-    "delay": "a delayed input",
-    "custom": "your term",
-}
+from .surveying import estimate_of
+from .trial import Trial
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,21 +18,28 @@ class Repair:
     """A term that the model lacks.
 
     Attributes:
-        kind: `"offset"`, `"drift"`, `"linear"`, `"square"`, `"cubic"`, `"product"`, `"friction"`, `"drag"`,
-            `"saturation"`, `"delay"`, `"jump"`, `"coloured"`, `"noise"` or `"custom"`.
+        kind: One of [the kinds of repair](repairs.md), or `"custom"`.
         equation: Where it is added, as `"x[1]"` or `"y[0]"`. With `discretize`, a state's equation is its
-            derivative, except for a jump and for noise.
+            derivative, except for a jump and for noise. For a term that spans equations: the one that it moves
+            most.
         term: The term without its coefficient, in the model's names.
-        coefficient: Its fitted size. For noise: a factor on the variance, or a variance where there was none.
+        coefficient: Its fitted size: a gain, an amplitude, or a curve's root mean square over the data. For
+            noise: a factor on the variance, or a variance.
         stderr: The coefficient's standard error. It ignores the search, and so is optimistic.
         p_value: Of the term's test, allowing for all that were tried. NaN with `purpose="simulation"`.
-        row: The first row that a jump affects, counted from 0. Otherwise None.
+        row: The first row that a jump or a change affects, counted from 0. Otherwise None.
         rivals: Other terms that fit about as well, the best first.
         gain: The log-likelihood that it gained when it was added.
         shape: Its fitted `"width"`, `"knot"` or `"memory"`, if it has one.
-        name: Its coefficient's key in `Diagnosis.params`. A rival has none.
+        name: Its first parameter's key in `Diagnosis.params`. A rival or a near miss has none.
         formula: The term with its coefficient.
-        code: The same as Python, for a model's function of `(p, x, u)`. Noise has none.
+        code: The same as Python, for a model's function of `(p, x, u)`. A term with hidden states has several
+            statements. `"noise"` and `"coloured"` have none.
+        values: All of the term's own numbers, such as `"time_constant"` (in the model's time), `"rows"` and
+            `"period"` (in rows).
+        parameter: The parameter's name, for a `"change"`, a `"wander"` or a `"differs"`. Otherwise None.
+        span: For each variable of the term, the range that the data covered. Beyond it the term is a guess.
+        why: For a near miss, why it was not added. Otherwise None.
     """
 
     kind: str
@@ -59,63 +57,68 @@ class Repair:
     code: str | None
     _place: str = dataclasses.field(repr=False)
     _sentence: str = dataclasses.field(repr=False)
+    values: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+    parameter: str | None = None
+    span: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    why: str | None = None
+    _pasted: str | None = dataclasses.field(default=None, repr=False)
+    _picture: Callable[[], Panel] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
-        return tables.paragraph(self._sentence)
-
-
-def fitted(fit: Fit, index: int) -> Fitted:
-    return Fitted(fit.terms[index], *map(float, fit.assessment.values[fit.places(index)]))
-
-
-def _rounded(value: float, error: float) -> str:
-    """With the digits that its error supports, and at least three."""
-    digits = 2 + math.floor(math.log10(abs(value) / error)) if 0 < error < abs(value) else 3
-    return f"{value:.{min(max(digits, 3), 8)}g}"
+        return tables.paragraph(self._sentence + (f" It was not added: {self.why}." if self.why else ""))
 
 
 def describe(
     trial: Trial,
     fit: Fit,
     index: int,
-    words: Vocabulary,
     name: str | None = None,
-    rivals: tuple[Trial, ...] = (),
+    rivals: Sequence[Trial] = (),
+    why: str | None = None,
 ) -> Repair:
     """The term that `trial` found, as it stands at that place in `fit`."""
-    term, coefficient, shape = fitted(fit, index)
-    stderr = float(fit.assessment.stderr[fit.places(index)[0]])
-    text, size = words.expression(term, shape), _rounded(coefficient, stderr)
-    place = "the equation for " if term.equation < words.states else "the reading of "
-    place += words.equations[term.equation]
-    error, row = f"(± {stderr:.2g})", round(shape) if term.kind == "jump" else None
-    formula, code = size, f"{coefficient:.10g}"
-    if term.kind != "offset":
-        is_sum = term.kind == "custom" and any(sign in text for sign in "+-")
-        formula += f" * ({text})" if is_sum else f" * {text}"
-        code += f" * {words.expression(term, shape, as_code=True)}"
-    fault = f"lacks {_WORDS.get(term.kind, f'a {term.kind} term')}: {formula} {error}"
-    if row is not None:
-        fault = f"{'steps' if term.form == 'step' else 'jumps'} by {size} {error} at {words.labels.row(row)}"
-    elif term.form == "factor":
-        fault = f"has {size} {error} times the noise variance that the model gives it"
-    elif term.form in VARIANCES:
-        noise = "noise" if term.form == "added" else f"AR(1) noise with coefficient {shape:.3g}"
-        fault, formula = f"lacks {noise}, of variance {size} {error}", f"{noise} of variance {size}"
+    estimate, words = estimate_of(fit, index), fit.setting.words
+    term, told = estimate.term, estimate.term._describe(estimate, words)
+    numbers = term.parameters()
+    values = {
+        key: value
+        for key, value in estimate.values.items()
+        if key in estimate.fitted or np.any(numbers[key].start)
+    }
+    values = {
+        key: value if np.ndim(value) or isinstance(value, int) else float(value)
+        for key, value in (values | (told.values or {})).items()
+    }
+    spans = {words.variables[place].text: estimate.now.variables[place] for place in term._variables}
+    pasted = told.pasted or (told.code and words.adding(*term._target, told.code))
+    if pasted and term.counts_rows and "#" not in pasted:
+        pasted += (
+            "  # row: an input that counts from 0"
+            if " row" in pasted or "(row" in pasted
+            else "  # time: in typical steps"
+        )
     return Repair(
         kind=term.kind,
         equation=words.codes[term.equation],
-        term=text,
-        coefficient=coefficient,
-        stderr=stderr,
+        term=told.term,
+        coefficient=estimate.size,
+        stderr=estimate.stderr,
         p_value=trial.p_value,
-        row=row,
-        rivals=[describe(rival, rival.fit, -1, words) for rival in rivals],
+        row=told.row,
+        rivals=[describe(rival, rival.fit, -1) for rival in rivals],
         gain=trial.gain / 2,
-        shape={SHAPE_NAMES[term.kind]: shape} if term.limits else {},
+        shape={key: values[key] for key in ("width", "knot", "memory") if key in estimate.fitted},
         name=name,
-        formula=formula,
-        code=None if term.form in VARIANCES else code,
-        _place=place,
-        _sentence=f"T{place[1:]} {fault}.",
+        formula=told.formula,
+        code=told.code,
+        _place=""
+        if term._target[0] in ("parameter", "input") or term._owns or term._target[1] < 0
+        else words.place(term.equation),
+        _sentence=told.sentence,
+        values=values,
+        parameter=told.parameter,
+        span={name: (float(seen.min()), float(seen.max())) for name, seen in spans.items()},
+        why=why,
+        _pasted=pasted,
+        _picture=told.picture,
     )

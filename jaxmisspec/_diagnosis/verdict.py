@@ -1,127 +1,109 @@
-"""The verdict on a search, and where a misfit lies."""
+"""The verdict on a search, and what stands against it."""
+
+import math
 
 import numpy as np
 import scipy.special
 
-from .._base import mixture, tables
-from .fitter import Fit, Flags
-from .repair import describe
+from .._base import linalg
+from .fitter import Fit, minimized
+from .repair import Repair, describe
+from .rounds import Refusal
 from .search import Outcome
-from .vocabulary import Vocabulary
 
-_LAGS, _STRETCHES = 10, 20
 _MOST_OUTLIERS = 0.2
 # Readings that raise the residuals' mean square beyond this are no part of the noise.
 _MOST_SQUARE_WITH_TAILS = 1.5
-_CLEAR = 3.5  # Standard deviations
-
-
-def outliers_of(fit: Fit) -> Flags:
-    share = fit.fitter.setting.scoring.outliers
-    return mixture.trust(fit.run.residuals.standardized**2, share) < 0.5 if share else fit.hidden
-
-
-def standardized(fit: Fit) -> np.ndarray:
-    return np.where(fit.run.coverage.scored & ~outliers_of(fit), fit.run.residuals.standardized, np.nan)
+_NEAR_MISSES, _NEAR = 4, 10  # A term is near its threshold if this many times the level would pass it
 
 
 def _deviance_of_given_values(outcome: Outcome) -> float:
     """Setting the tails of a noise aside lowers its variance. That much of a difference is no fault."""
     fit, given = outcome.unrepaired, outcome.given
-    fitter = fit.fitter
     if not fit.hidden.any():
         return given.deviance
-    run = fitter.fit((), fit.point, fitter.nothing_hidden, steps=0).run
-    if not np.mean(run.residuals.standardized[run.coverage.scored] ** 2) < _MOST_SQUARE_WITH_TAILS:
+    whole = Fit(fit.program.on(np.zeros_like(fit.hidden)), fit.point)
+    if (
+        not np.mean(whole.run.residuals.standardized[whole.run.coverage.scored] ** 2)
+        < _MOST_SQUARE_WITH_TAILS
+    ):
         return given.deviance
-    ends = np.sort([fit.point, fitter.fit((), fit.point, fitter.nothing_hidden).point], axis=0)
-    rest = given.point - np.clip(given.point, *ends)
-    return min(given.deviance, fitter.fit((), fit.point + rest, fit.hidden, steps=0).deviance)
+    ends = np.sort([fit.point, minimized(whole).point], axis=0)
+    return min(
+        given.deviance, Fit(fit.program, fit.point + given.point - np.clip(given.point, *ends)).deviance
+    )
 
 
 def p_of_given_values(outcome: Outcome) -> float:
     """By the likelihood ratio, deflated by what heavy tails add to it."""
     fit = outcome.unrepaired
-    count = len(fit.fitter.setting.free)
-    if not count:
+    if not len(fit.point):
         return 1.0
-    ratio = (
-        max(_deviance_of_given_values(outcome) - fit.deviance, 0) / fit.assessment.inflation[:count].mean()
+    ratios = linalg.diagonal(fit.assessment.covariance) * fit.run.coverage.rows / (2 * fit.spread)
+    inflation = np.where(np.isfinite(np.diag(fit.covariance) + ratios), np.maximum(ratios, 1), 1).mean()
+    return float(
+        scipy.special.chdtrc(
+            len(fit.point), max(_deviance_of_given_values(outcome) - fit.deviance, 0) / inflation
+        )
     )
-    return float(scipy.special.chdtrc(count, ratio))
+
+
+def _is_swamped(fit: Fit) -> bool:
+    """Codes aside."""
+    return bool(
+        np.sum(fit.outliers & ~fit.setting.codes) > _MOST_OUTLIERS * np.sum(~np.isnan(fit.setting.series.y))
+    )
 
 
 def judge(outcome: Outcome, level: float) -> str:
-    """The tests of the residuals and of the given values each take half of the level."""
     if outcome.doubt is not None:
         return "inconclusive"
-    fit = outcome.filtering
-    is_swamped = outliers_of(fit).sum() > _MOST_OUTLIERS * np.sum(~np.isnan(fit.fitter.setting.series.y))
-    if outcome.unused or is_swamped or not fit.assessment.test.p_of_dynamics >= level / 2:
+    if outcome.unused or outcome.seen or _is_swamped(outcome.filtering):
         return "unexplained"
     if outcome.findings:
         return "repaired"
     return "parameters" if p_of_given_values(outcome) < level / 2 else "right"
 
 
-def _in_channel(errors: np.ndarray, inputs: np.ndarray, words: Vocabulary) -> list[tuple[float, str]]:
-    """Faults of one channel's residuals, each with its size in standard deviations."""
-    rows = np.flatnonzero(~np.isnan(errors))
-    values, count = errors[rows], len(rows)
-    if count <= _LAGS or not values.any():
-        return []
-    square, root = np.mean(values**2), count**0.5
-    faults = [
-        (abs(values.mean()) * root / square**0.5, f"have a mean of {values.mean():.2g} standard deviations"),
-        (abs(square - 1) * root / 2**0.5, f"have {square:.3g} times the variance that the model expects"),
-    ]
-    correlations = [values[lag:] @ values[:-lag] / (count * square) for lag in range(1, _LAGS + 1)]
-    lag = int(np.argmax(np.abs(correlations)))
-    faults.append(
-        (
-            abs(correlations[lag]) * root,
-            f"have an autocorrelation of {correlations[lag]:.2f} at lag {lag + 1}",
-        )
+def near_misses(outcome: Outcome) -> list[Repair]:
+    """Every story that passed its test and was not added, and a few that came near."""
+    last, stories = outcome.last_round, {term._story for term in outcome.final.terms}
+    refusals = sorted([*outcome.refusals, *outcome.unused], key=lambda refusal: refusal.trial.gain)
+    misses = list(
+        {one.trial.term._story: one for one in refusals if one.trial.term._story not in stories}.values()
     )
-    for place, column in enumerate(inputs[rows].T, words.states):
-        if np.ptp(column) > 0 and np.ptp(values) > 0:
-            value = np.corrcoef(column, values)[0, 1]
-            faults.append(
-                (abs(value) * root, f"have a correlation of {value:.2f} with {words.variable(place).text}")
-            )
-    width = max(count // _STRETCHES, _LAGS)
-    local = np.convolve(values**2 / square, np.ones(width) / width, "valid")
-    first = int(np.argmax(local))
-    where = f"from {words.labels.row(int(rows[first]))} to {words.labels.row(int(rows[first + width - 1]))}"
-    size = (local[first] ** (1 / 3) - 1) * (4.5 * width) ** 0.5
-    return [*faults, (size, f"have {local[first]:.2g} times their usual variance {where}")]
-
-
-def misfit(outcome: Outcome, words: Vocabulary) -> list[str]:
-    """Sentences on what is still wrong."""
-    fit, last = outcome.filtering, outcome.last_round
-    errors, inputs = standardized(fit), fit.trace.after[:, fit.fitter.setting.variables.of_inputs]
-    faults = [
-        (size, f"The residuals of {name} {text}.")
-        for name, column in zip(words.equations[words.states :], errors.T, strict=True)
-        for size, text in _in_channel(column, inputs, words)
+    if last is not None and "trials" in vars(last):
+        near = [t for t in last.trials if 0 <= t.log_p - math.log(last.level) < math.log(_NEAR)]
+        near = sorted(near, key=lambda trial: trial.log_p)[: max(_NEAR_MISSES - len(misses), 0)]
+        misses += [Refusal(trial, "it falls just short of its threshold") for trial in near]
+    return [
+        describe(one.trial, one.trial.fit, -1, why=one.why)
+        for one in sorted(misses, key=lambda one: -one.trial.gain)
     ]
-    faults.sort(reverse=True)
-    sentences = [text for rank, (size, text) in enumerate(faults[:3]) if size > _CLEAR or not rank]
-    sentences.append(f"Their test gives {tables.p_text(fit.assessment.test.p_of_dynamics)}.")
-    if last is not None and not fit.fitter.setting.ages[1:].all():
-        sizes = np.abs(last.disturbances.jumps)
+
+
+def where(repair: Repair) -> str:
+    return repair.formula + (f" in {repair._place}" if repair._place else "")
+
+
+def misfit(outcome: Outcome) -> list[str]:
+    """Sentences on what is still wrong."""
+    fit, words = outcome.filtering, outcome.filtering.setting.words
+    sentences = [seen.sentence for seen in outcome.seen]
+    if _is_swamped(fit):
+        sentences.append(
+            f"{fit.outliers.sum():,} readings look like outliers, which is too many to be chance."
+        )
+    if not fit.setting.ages[1:].all():
+        sizes = np.abs(fit.disturbances.jumps)
         row, equation = np.unravel_index(np.argmax(sizes), sizes.shape)
         if scipy.special.ndtr(-sizes[row, equation]) * sizes.size < 0.01:
             sentences.append(
-                f"{words.equations[equation]} may jump at {words.labels.row(int(row))}. A jump belongs to "
-                "one record, so diagnose that record alone."
+                f"{words.equations[equation]} may jump at {words.labels.row(int(row))}. A jump belongs to one record, so "
+                "diagnose that record alone."
             )
-    if outcome.unused is not None:
-        why = "max_repairs was reached" if outcome.is_full else "it does not help a free run"
-        term = describe(outcome.unused, outcome.unused.fit, -1, words)
-        sentences.append(f"One more term passes its test, but {why}: {term.formula} in {term._place}.")
-    elif last is not None and last.refused:
-        term = describe(last.refused[0], last.refused[0].fit, -1, words)
-        sentences.append(f"{term.formula} in {term._place} fits better, but predicts other rows worse.")
+    for trial, why in outcome.unused[:1]:
+        sentences.append(
+            f"One more term passes its test, but {why}: {where(describe(trial, trial.fit, -1))}."
+        )
     return sentences

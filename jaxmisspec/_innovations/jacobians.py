@@ -28,6 +28,7 @@ class Jacobians(NamedTuple):
     slopes: Residuals  # With the directions on a leading axis
     noise_slopes: Residuals  # The same for the logarithms of the two noises' levels, if asked for
     coverage: Coverage
+    trace: Any = None  # What else the pass kept
 
 
 def differentiate(

@@ -39,6 +39,7 @@ class Step(NamedTuple):
     trust: Channels | None = None
     density: Channels | None = None
     transition: Float[Array, "states states"] | None = None  # The Jacobian of the prediction that led here
+    prediction: Channels | None = None  # Of each reading, observed or not
 
     @property
     def predicted(self) -> Belief:
@@ -195,6 +196,7 @@ def condition(
         is_sound,
         trust,
         density,
+        prediction=value,
     )
 
 

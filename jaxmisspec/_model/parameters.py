@@ -165,7 +165,7 @@ def _leaf_name(path: tuple[Any, ...]) -> str:
 _layout = functools.lru_cache(maxsize=256)(Layout)
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
     if isinstance(leaf, (jax.Array, np.ndarray, np.generic)):
         return jnp.issubdtype(leaf.dtype, jnp.floating) or jnp.issubdtype(leaf.dtype, jnp.integer)
     return isinstance(leaf, (int, float)) and not isinstance(leaf, bool)
@@ -177,7 +177,7 @@ def flatten(model: StateSpaceModel, params: PyTree, dtype: Any) -> tuple[Layout,
         hint = " Call it to build the model." if callable(model) else ""
         raise TypeError(f"model must be a StateSpaceModel, not {type(model).__name__}.{hint}")
     leaves, structure = jax.tree.flatten(params)
-    shapes = tuple(np.shape(leaf) if _is_number(leaf) else None for leaf in leaves)
+    shapes = tuple(np.shape(leaf) if is_number(leaf) else None for leaf in leaves)
     constants = tuple(leaf if shape is None else None for leaf, shape in zip(leaves, shapes, strict=True))
     if any(constant is not None for constant in constants):
         _check_constants(params)
@@ -189,7 +189,7 @@ def flatten(model: StateSpaceModel, params: PyTree, dtype: Any) -> tuple[Layout,
 
 def _check_constants(params: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
-        if not (_is_number(leaf) or callable(leaf) or isinstance(leaf, bool)):
+        if not (is_number(leaf) or callable(leaf) or isinstance(leaf, bool)):
             raise TypeError(
                 f"Parameter {_leaf_name(path)!r} is {leaf!r}. params must be a dict (or another pytree) of "
                 "real numbers and arrays."

@@ -32,6 +32,7 @@ class Method(NamedTuple):
     tolerance: float | None = None  # On the squared distance to the minimum, in standard errors
     # A step of an unbounded coordinate may go this many standard errors, or double it.
     reach: Any = 3
+    e_folds: float = 1  # The longest step of a bounded one
     # For the host: ends the loop early, given the steps so far, the best point's model and that distance.
     gives_up: Callable[[int, Quadratic, Scalar], bool] | None = None
 
@@ -75,13 +76,13 @@ def _has_strayed(coordinates: Coordinates, loop: _Loop) -> Bool[Array, ""]:
     )
 
 
-def _reach(coordinates: Coordinates, point: Vector, local: Quadratic, errors: Any) -> Vector:
+def _reach(coordinates: Coordinates, point: Vector, local: Quadratic, method: Method) -> Vector:
     """Correlations saturate far from the truth, so a long step can strand a fit on a plateau."""
     xp = namespace(point)
     own = arrow.diagonal(local.curvature)
     standard_error = xp.sqrt(linalg.divide(2 * local.unit, own, own > 0))
-    unbounded = xp.maximum(xp.abs(point), xp.where(own > 0, errors * standard_error, 1))
-    return xp.where(coordinates.is_unbounded, unbounded, 1)
+    unbounded = xp.maximum(xp.abs(point), xp.where(own > 0, method.reach * standard_error, 1))
+    return xp.where(coordinates.is_unbounded, unbounded, method.e_folds)
 
 
 def _value_function(evaluate: Callable[[Vector], Quadratic]) -> Callable[[Vector], Scalar]:
@@ -115,7 +116,7 @@ def minimize(
     value_function = None if optimizer is None else _value_function(evaluate)
 
     def choose_next(loop: _Loop, local: Quadratic) -> _Loop:
-        trial, reach = loop.trial, _reach(coordinates, loop.trial, local, method.reach)
+        trial, reach = loop.trial, _reach(coordinates, loop.trial, local, method)
         is_better = is_no_worse(local.value, loop.local.value)
         secant = loop.secant.after(trial - loop.point, loop.local, local, is_better)
         point, best = select(is_better, (trial, local), (loop.point, loop.local))

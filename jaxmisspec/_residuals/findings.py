@@ -1,5 +1,6 @@
 """What the summaries of `detect` and `correct` rest on, and their words on outliers and heavy tails."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,14 +15,14 @@ from .._base.results import replaced
 from .._data.labels import Labels
 from .._data.padding import first_rows
 from .._innovations.scoring import Scoring
-from . import moments, outliers
+from . import moments, outliers, patterns
 from .odd_records import RecordSums
 from .sensitivity import Sensitivity
 from .statistics import Test
 
 # Shares of a channel's squares. Outliers that hold the first bend a fit, and the second hides all else.
 _NOTABLE_SHARE, _MASKING_SHARE = 0.1, 0.25
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 5
 _FIRST_READINGS = 3
 _RECORDS_NAMED = 5
 
@@ -71,6 +72,7 @@ class Verdict(eqx.Module):
     rest: Findings  # Without the hidden readings
     hidden: Bool[Any, "rows channels"]
     allowed_share: float = eqx.field(static=True)  # Of outliers, by the filter
+    on_codes: str = eqx.field(static=True, default="")
 
     @classmethod
     def of(cls, findings: Findings, scoring: Scoring) -> "Verdict":
@@ -82,20 +84,28 @@ class Verdict(eqx.Module):
         )
 
     def with_outliers_set_aside(
-        self, again: Callable[[outliers.Flags, Findings], Findings | None], level: float
+        self,
+        y: Float[np.ndarray, "rows channels"],
+        again: Callable[[Findings, outliers.Flags], Findings | None],
+        level: float,
     ) -> "Verdict":
         """`again` runs with some readings hidden, given the last run. It gives None if it fails."""
-        hidden, rest = np.zeros(self.hidden.shape, bool), self.whole
-        for _ in range(_MOST_ROUNDS):
-            if self.allowed_share or not rest.test.has_heavy_tails:
-                break
-            more = hidden | outliers.first_of_each_run(np.asarray(rest.standardized))
+        coded = outliers.codes(y, self.whole.standardized) & ~np.isnan(self.whole.standardized)
+
+        def suspects(rest: Findings, hidden: outliers.Flags) -> outliers.Flags:
+            if (coded & ~hidden).any():
+                return coded
             may_decide = rest.outlier_share >= _NOTABLE_SHARE or rest.test.p_of_dynamics < level
-            later = again(more, rest) if (more != hidden).any() and (may_decide or hidden.any()) else None
-            if later is None:
-                break
-            hidden, rest = more, later
-        return Verdict(self.whole, rest, hidden, self.allowed_share) if hidden.any() else self
+            if self.allowed_share or not rest.test.has_heavy_tails or not (may_decide or hidden.any()):
+                return hidden
+            return hidden | outliers.first_of_each_run(np.asarray(rest.standardized))
+
+        rest, hidden = outliers.set_aside(self.whole, np.zeros(y.shape, bool), suspects, again, _MOST_ROUNDS)
+        return (
+            Verdict(self.whole, rest, hidden, self.allowed_share, outliers.on_codes(y, hidden))
+            if hidden.any()
+            else self
+        )
 
     def trimmed(self, rows: int) -> "Verdict":
         """Without the padding."""
@@ -110,7 +120,8 @@ class Verdict(eqx.Module):
     @property
     def outliers(self) -> outliers.Flags:
         if self.allowed_share:
-            return mixture.trust(np.asarray(self.whole.standardized, float) ** 2, self.allowed_share) < 0.5
+            trust = mixture.trust(np.asarray(self.whole.standardized, float) ** 2, self.allowed_share)
+            return (trust < 0.5) | np.asarray(self.hidden)
         if self.hidden.ndim > 2:
             batch = (jax.tree.map(lambda leaf: leaf[i], self) for i in range(len(self.hidden)))  # noqa: B023
             return np.stack([one.outliers for one in batch])
@@ -122,20 +133,34 @@ class Verdict(eqx.Module):
     def is_masked(self) -> bool:
         """Whether outliers still hold so much of the variance that nothing else can be judged."""
         if self.allowed_share:
-            return self.whole.test.has_heavy_tails
+            return self.rest.test.has_heavy_tails
         return self.rest.outlier_share >= _MASKING_SHARE
 
     def faults_dynamics(self, level: float) -> bool:
         """Whether the test rejects for more than the tails."""
         # Heavy tails stretch the law of the statistic even so, and half the level makes up for that.
         level /= 2 if self.whole.test.has_heavy_tails else 1
-        return not self.is_masked and self.rest.test.p_of_dynamics < level
+        test = self.rest.test
+        return not self.is_masked and bool(
+            test.p_of_dynamics < level or test.log_p_of_season < math.log(level)
+        )
+
+    def on_patterns(self, labels: Labels, level: float) -> str:
+        """A changing variance and a season, where their tests reject. Empty if neither does."""
+        test, standardized, sentences = self.rest.test, self.rest.standardized, []
+        if not self.is_masked and test.log_p_of_variance < math.log(level):
+            sentences.append(patterns.on_variance(standardized, labels))
+        if not self.is_masked and test.log_p_of_season < math.log(level):
+            sentences.append(patterns.on_season(standardized, labels) or "")
+        return " ".join(filter(None, sentences))
 
     def on_tails(self, labels: Labels) -> str | None:
         """What to tell a user whose test has rejected."""
-        if not self.whole.test.has_heavy_tails:
+        if not (self.whole.test.has_heavy_tails or self.on_codes):
             return None
         flags, standardized = self.outliers, np.asarray(self.whole.standardized)
+        if self.on_codes:
+            return f"The readings have outliers, at {outliers.name_rows(flags, standardized, labels)}. {self.on_codes}"
         if self.allowed_share:
             doubted = flags.sum(axis=0) / np.maximum(np.sum(~np.isnan(standardized), axis=0), 1)
             return (

@@ -1,6 +1,6 @@
 """How the residuals move with each free parameter, and with the level of each noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,6 +18,7 @@ class Sensitivity(NamedTuple):
     slopes: Residuals  # With the directions on a leading axis
     noise_slopes: Residuals  # The same for the logarithms of the two noises' levels, if asked for
     coverage: Coverage
+    trace: Any
     directions: Directions
 
     @classmethod

@@ -1,5 +1,6 @@
 """Tests built on the whiteness moments and their derivatives."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Float, Int
 
 from .._base import linalg
 from .._base.backend import Array, namespace, rsqrt
-from . import moments, tails
+from . import moments, patterns, tails
 from .directions import gram
 from .sensitivity import Sensitivity
 
@@ -34,6 +35,20 @@ class Evidence(NamedTuple):
     size: Array
     variances: Float[Array, " moments"]  # As the data show them
     charge: Float[Array, ""]  # For heavy tails
+    log_ps: tuple[Float[Array, ""], Float[Array, ""]]  # Of a changing variance, and of a season
+
+
+def log_ps_of_patterns(whiteness: moments.Moments, values: moments.Rows) -> tuple[Array, Array]:
+    """Each allows for its share of the level."""
+    tests = (patterns.log_p_of_variance, patterns.log_p_of_season)
+    variance, season = (test(whiteness, values) - math.log(patterns.SHARE) for test in tests)
+    return variance, season
+
+
+def with_patterns(statistic: Array, log_ps: tuple[Array, Array], degrees: Array) -> Array:
+    """The statistic, raised to the one that has a pattern's p-value if that is smaller."""
+    xp = namespace(statistic)
+    return xp.maximum(statistic, patterns.as_chi_square(xp.minimum(*log_ps), degrees))
 
 
 def gather_evidence(run: Sensitivity, whiteness: moments.Moments) -> Evidence:
@@ -43,7 +58,15 @@ def gather_evidence(run: Sensitivity, whiteness: moments.Moments) -> Evidence:
         values, whiteness.xp.concatenate([shared, run.noise_slopes.standardized])
     )
     variances, charge = whiteness.variances(values), tails.charge(whiteness, values)
-    return Evidence(terms, slopes[: len(shared)], slopes[len(shared) :], whiteness.size, variances, charge)
+    return Evidence(
+        terms,
+        slopes[: len(shared)],
+        slopes[len(shared) :],
+        whiteness.size,
+        variances,
+        charge,
+        log_ps_of_patterns(whiteness, values),
+    )
 
 
 class Test(NamedTuple):
@@ -53,6 +76,9 @@ class Test(NamedTuple):
     degrees_of_freedom: Int[Any, "*batch"]
     of_tails: Float[Any, "*batch"]  # The part of the statistic that is charged for heavy tails
     of_dynamics: Float[Any, "*batch"]  # The rest, with each moment over the variance that the data show
+    of_moments: Float[Any, "*batch"]  # N·Ĵ, which is the statistic unless a pattern says more
+    log_p_of_variance: Float[Any, "*batch"]
+    log_p_of_season: Float[Any, "*batch"]
 
     @classmethod
     def of(cls, moments: Float[Array, " moments"], evidence: Evidence, degrees: Array) -> "Test":
@@ -60,7 +86,9 @@ class Test(NamedTuple):
         xp = namespace(moments)
         variances = xp.concatenate([evidence.variances, xp.zeros_like(moments[len(evidence.variances) :])])
         robust = xp.sum(moments**2 / xp.maximum(variances, 1))
-        return cls(xp.sum(moments**2) + evidence.charge, xp.maximum(degrees, 0), evidence.charge, robust)
+        total, degrees = xp.sum(moments**2) + evidence.charge, xp.maximum(degrees, 0)
+        statistic = with_patterns(total, evidence.log_ps, degrees)
+        return cls(statistic, degrees, evidence.charge, robust, total, *evidence.log_ps)
 
     def _tail(self, statistic: Any) -> float:
         degrees = int(self.degrees_of_freedom)
@@ -68,7 +96,7 @@ class Test(NamedTuple):
 
     def is_explained_by(self, score: Any) -> bool:
         """Whether mending what has this score would leave little. Far from a fit, no score does."""
-        total = float(self.statistic - self.of_tails)
+        total = float(self.of_moments - self.of_tails)
         left = max(total - float(score) ** 2, 0)
         return left < _LITTLE_SHARE * total or self._tail(left) > _LITTLE_LEVEL
 
@@ -78,8 +106,8 @@ class Test(NamedTuple):
 
     @property
     def p_of_dynamics(self) -> float:
-        """On the host: the p-value of all but the tails, which keeps its level if they are heavy."""
-        return self._tail(self.of_dynamics if self.has_heavy_tails else self.statistic)
+        """On the host: the p-value of the moments without the tails, which keeps its level if they are heavy."""
+        return self._tail(self.of_dynamics if self.has_heavy_tails else self.of_moments)
 
 
 def scores(moments: Float[Array, " moments"], slopes: Float[Array, "k moments"]) -> Float[Array, " k"]:

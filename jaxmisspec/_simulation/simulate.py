@@ -78,7 +78,7 @@ def draw(
     params = layout.tree(values)
     _check_room(steps, 2, values.dtype)
     if model.simulator is None:
-        states, observations, status = _draw_gaussian(
+        states, observations, status = draw_with_filter_noise(
             System(model, params, inputs, values.dtype), steps, key, inputs
         )
     else:
@@ -102,7 +102,7 @@ def _check_room(steps: int, width: int, dtype: Any) -> None:
     checks.fits_in_memory(f"A simulation of {steps:,} steps", 4 * steps * width, dtype, "Use fewer steps.")
 
 
-def _draw_gaussian(
+def draw_with_filter_noise(
     system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
 ) -> tuple[Array, Array, Status]:
     n, width = system.states, system.states + system.channels

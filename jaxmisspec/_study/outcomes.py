@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from .replication import Outcome
 
 # Saved chunks hold this number. Raise it when a release changes a replication's fit or p-values.
-ESTIMATOR = 2
+ESTIMATOR = 3
 
 
 class Outcomes(NamedTuple):

@@ -14,6 +14,7 @@ from .._data.problem import Problem
 from .._innovations.residuals import collect, status_of_data
 from .._innovations.scoring import Scoring
 from .._residuals import objectives
+from .._residuals.statistics import log_ps_of_patterns, with_patterns
 from .._simulation.simulate import draw
 from .._xla.compiling import compiled
 from .design import Design, keys_of
@@ -36,7 +37,9 @@ def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], I
     residuals, coverage = collect(problem, scoring, ("standardized",))
     whiteness = objectives.Whiteness(scoring, coverage)
     has_failed = status_of_data(coverage, scoring).failed
-    return jnp.where(has_failed, jnp.nan, whiteness.value(residuals) * whiteness.rows), whiteness.moments.size
+    moments, total = whiteness.moments, whiteness.value(residuals) * whiteness.rows
+    total = with_patterns(total, log_ps_of_patterns(moments, residuals.standardized), moments.size)
+    return jnp.where(has_failed, jnp.nan, total), moments.size
 
 
 def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entries"]) -> Outcome:

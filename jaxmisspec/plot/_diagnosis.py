@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.panels import Panel
+from .._diagnosis import figures
 from .._diagnosis.diagnosis import Diagnosis
-from .._diagnosis.panels import Panel, y_range
 from . import _canvas
 from ._canvas import BLUE, GREY, PLAIN, RED
 
@@ -16,7 +17,7 @@ _COLOURS = {"data": GREY, "before": RED, "after": BLUE}
 
 
 def _draw(ax: Any, panel: Panel) -> None:
-    low, high = y_range(panel)
+    low, high = panel.y_range()
     if panel.band is not None:
         ax.fill_between(*panel.band, color=BLUE, alpha=0.2, linewidth=0)
     for line in panel.lines:
@@ -34,24 +35,24 @@ def _draw(ax: Any, panel: Panel) -> None:
     )
     ax.set_xlabel(_canvas.short(panel.x_label), **PLAIN)
     ax.set_ylabel(_canvas.short(panel.y_label), **PLAIN)
-    if panel.band is None:
+    if panel.lines[0].label:
         ax.legend(fontsize="small", ncols=len(panel.lines), loc="upper right")
 
 
 def diagnosis(report: Diagnosis, *, axes: Any = None) -> "Figure":
-    """Each repair against its variable, and then the residuals, the free run and its error, before and after.
+    """Each repair, each view that rejected, and the states, the residuals and the free run, before and after.
 
     Args:
         report: The result of `diagnose`.
-        axes: One for each repair, and three for each channel. With more than three channels, those with the
-            largest residuals are drawn. None makes a new figure.
+        axes: One for each panel of the page. None makes a new figure, and a wrong number is refused with the
+            right one.
     """
     _canvas.pyplot()
     if not isinstance(report, Diagnosis):
         raise TypeError(f"report must be the result of diagnose, not {type(report).__name__}.")
     if report.verdict == "inconclusive":
         raise ValueError(f"report is inconclusive, so there is nothing to draw. {report.misfit}")
-    panels = [panel for group in report._panels for panel in group]
+    panels = figures.every(report)
     figure, grid = _canvas.panels(axes, len(panels), (4.6, 2.8), columns=2 if len(panels) == 4 else 3)
     for ax, panel in zip(grid, panels, strict=True):
         _draw(ax, panel)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .panels import Panel, y_range
+from .._base.panels import Panel
 
 COLOURS = {"data": "#999999", "before": "#D55E00", "after": "#0072B2", "marks": "#000000"}
 _WIDTH, _HEIGHT = 460, 250
@@ -47,7 +47,7 @@ def _path(x: Any, y: Any) -> str:
 
 def _parts(panel: Panel) -> Iterator[str]:
     (low, high), first, last = (
-        y_range(panel),
+        panel.y_range(),
         float(np.min(panel.lines[0].x)),
         float(np.max(panel.lines[0].x)),
     )

@@ -1,0 +1,296 @@
+"""The search's one compiled pass: the filter with some terms, its Jacobians, and its trace."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base import linalg
+from .._data.padding import padded
+from .._data.pool import Pool, Series
+from .._innovations.jacobians import Jacobians, differentiate
+from .._innovations.residuals import Coverage, Residuals, run_filter
+from .._innovations.scoring import Scoring
+from .._kalman.step import Step
+from .._model import ownership
+from .._model.coordinates import Coordinates
+from .._model.parameters import Entries
+from .._residuals.directions import Sharing, sharing_of
+from .._screening.linear_filter import Trace
+from .._terms.augment import as_model
+from .._terms.extension import Extension
+from .._terms.memory import Timed
+from .._terms.slots import Slots
+from .._terms.term import Term, Values
+from .._xla.compiling import compiled
+from .setting import Setting
+
+Flags = Bool[np.ndarray, "rows channels"]
+Vector = Float[np.ndarray, " fitted"]  # The free parameters, and then the terms' own
+
+_WANTED = ("standardized", "variance", "deviance")
+_MOST_DIRECTIONS = 32
+# From this many rows times directions on, a pass with no derivatives earns its compilation.
+_WORTH_A_LIGHT_PASS = 30_000
+
+
+@compiled
+def _pass(
+    series: Series,
+    scoring: Scoring,
+    free: Entries,
+    extension: Extension,
+    y: Float[Any, "rows channels"],
+    tangents: Float[Any, "directions free"],
+    of_slots: Float[Any, "directions slots values"],
+) -> tuple[Residuals, Residuals | None, Any]:
+    """`series.y` is what the filter sees, and `y` what its predictions are compared with."""
+    slots = extension.slots
+    assert slots is not None
+
+    def keep(step: Step) -> Trace:
+        prior = step.predicted
+        parts = (
+            step.transition,
+            step.slope,
+            step.noise,
+            prior.mean,
+            step.posterior.mean,
+            prior.cov,
+            prior.unknown,
+        )
+        return Trace(*parts, step.prediction)
+
+    def run(move: Float[Array, " directions"] | None) -> Any:
+        own, values = series.values[np.array(free, int)], slots.values
+        if move is not None:
+            own, values = (
+                own + jnp.sum(move[:, None] * tangents, 0),
+                values + jnp.sum(move[:, None, None] * of_slots, 0),
+            )
+        model = as_model(
+            dataclasses.replace(extension, slots=eqx.tree_at(lambda one: one.values, slots, values))
+        )
+        of_filter, params = (
+            dataclasses.replace(scoring, runs_free=False),
+            series.layout.tree_with(series.values, free, own),
+        )
+        residuals, is_spent, status, trace = run_filter(
+            series._replace(model=model), of_filter, _WANTED, params, also=keep
+        )
+        is_there = ~jnp.isnan(y)
+        errors = jax.vmap(model.residual or jnp.subtract)(
+            jnp.where(is_there, y, trace.errors), trace.errors
+        ).reshape(y.shape)
+        if (
+            scoring.runs_free
+        ):  # The output error, as `validate` gives it. No reading after the start can steer it.
+            variance = jnp.where(is_there, jax.vmap(linalg.diagonal)(trace.noise), 1)
+            residuals = Residuals(
+                errors * jax.lax.rsqrt(variance), variance, errors**2 / variance + jnp.log(variance)
+            )
+        return residuals, is_spent, status, trace._replace(errors=errors)
+
+    if not len(tangents):
+        residuals, *rest = run(None)
+        return residuals, None, rest
+    return differentiate(run, len(tangents), y.dtype)
+
+
+def with_own(series: Series, free: Entries, names: Sequence[str]) -> tuple[Series, Entries]:
+    """With these parameters each record's own too."""
+    if not names:
+        return series, free
+    assert isinstance(series, Pool)
+    old = series.layout
+    is_own = tuple(
+        a or b for a, b in zip(old.is_own, ownership.own_leaves(old.base, tuple(names)), strict=True)
+    )
+    layout = ownership.pooled(old.base, is_own, old.records)
+    entries = np.flatnonzero(np.isin(layout.origins, old.origins[list(free)]))
+    return series._replace(layout=layout, values=layout.spread(old, series.values)), tuple(entries.tolist())
+
+
+def _sharing(series: Series, free: Entries, more: int) -> Sharing | None:
+    """The terms' own parameters are shared by all records."""
+    if (sharing := sharing_of(series.layout, free)) is None:
+        return None
+    shared, own = np.append(sharing.places.shared, len(free) + np.arange(more)), sharing.places.own
+    direction = np.zeros(len(free) + more, int)
+    direction[shared], direction[own] = np.arange(len(shared)), len(shared) + np.arange(own.shape[1])
+    return Sharing(sharing.places._replace(shared=shared), direction, np.append(sharing.owner, [-1] * more))
+
+
+class Program:
+    """The model with these terms, on the readings that are not `hidden`."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        scoring: Scoring,
+        extension: Extension,
+        menu: tuple[Term, ...],
+        terms: tuple[Term, ...],
+        hidden: Flags,
+    ) -> None:
+        self.setting, self.scoring, self._menu, self.terms, self.hidden = (
+            setting,
+            scoring,
+            menu,
+            terms,
+            hidden,
+        )
+        self.series, self.free = with_own(
+            setting.series, setting.free, [term._owns for term in terms if term._owns]
+        )
+        self._acting = [index for index, term in enumerate(terms) if not term._owns]
+        slots, self._slots = Slots.of(
+            [terms[i] for i in self._acting], menu, extension.shape.states, self.series.y.dtype
+        )
+        self.extension = dataclasses.replace(extension, slots=slots)
+
+        self.places: list[dict[str, np.ndarray]] = [{} for _ in terms]  # In the vector
+        numbers, positions = [], [np.zeros(0, int)]
+        for index, slot in zip(self._acting, self._slots, strict=True):
+            for (name, own), number in zip(
+                slots.positions(terms[index], slot).items(), terms[index].parameters().values(), strict=True
+            ):
+                slots.values.flat[own] = number.start
+                if not number.is_fixed:
+                    self.places[index][name] = len(self.free) + sum(map(len, positions)) + np.arange(len(own))
+                    positions.append(own)
+                    numbers.append(np.broadcast_arrays(*map(np.atleast_1d, (*number[:3], number.prior_sd))))
+        self._positions = np.concatenate(positions)
+        starts, lower, upper, sds = np.concatenate([np.zeros((4, 0)), *numbers], axis=1)
+        own = Coordinates.of(self.series.layout, np.asarray(self.series.values, float), self.free)
+        self.coordinates = Coordinates(
+            np.append(own.given, starts), np.hstack([own.limits, [lower, upper]]), own.matrices
+        )
+        self.prior_sd = np.append(np.full(len(self.free), np.inf), sds) if np.isfinite(sds).any() else None
+        self.sharing = _sharing(self.series, self.free, len(starts))
+        # One pass has room for the parameters and a term or two. More take further passes.
+        directions = len(self.free) if self.sharing is None else self.sharing.directions - len(starts)
+        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS)
+
+    def on(self, hidden: Flags) -> "Program":
+        """With other readings hidden."""
+        return Program(self.setting, self.scoring, self.extension, self._menu, self.terms, hidden)
+
+    def states_of(self, index: int) -> slice:
+        """Where a term's own states stand."""
+        slot, slots = self._slots[self._acting.index(index)], self.extension.slots
+        assert slots is not None
+        first = self.extension.shape.states + sum(
+            len(t.states) for t in self.extension.terms + slots.coded[:slot]
+        )
+        return slice(first, first + len(self.terms[index].states))
+
+    def values_of(self, vector: Vector) -> Float[np.ndarray, " entries"]:
+        """All of the model's own parameters."""
+        values = np.array(self.series.values, float)
+        values[list(self.free)] = vector[: len(self.free)]
+        return values[self.series.layout.leaders]
+
+    def numbers_of(self, vector: Vector, index: int) -> Values:
+        numbers, places = self.terms[index].parameters(), self.places[index]
+        return {
+            k: vector[places[k]].reshape(np.shape(n.start))[()] if k in places else n.start
+            for k, n in numbers.items()
+        }
+
+    def _arguments(self, unseen: Any, inputs: PyTree, width: int) -> tuple[Any, ...]:
+        setting, series, slots = self.setting, self.series, self.extension.slots
+        assert slots is not None
+        ages, dtype, rows = setting.ages, series.y.dtype, np.arange(len(series.y))
+        every = dict(zip(self._slots, (self.terms[index] for index in self._acting), strict=True))
+        every |= dict(enumerate(self.extension.terms, len(slots.values)))
+        past = np.zeros((len(rows), len(slots.values) + len(self.extension.terms)), dtype)
+        for slot, (column, late) in ((slot, term._delay) for slot, term in every.items() if term._delay):
+            past[:, slot] = setting.columns_of(inputs)[rows - np.minimum(ages, late), column]
+        timed = Timed(inputs, ages.astype(dtype), setting.clock.time.astype(dtype), past)
+        y = np.where(self.hidden, np.nan, series.y)
+        is_unseen = unseen | (setting.is_late if self.scoring.runs_free else False)
+        seen = padded(
+            series._replace(
+                model=None, y=np.where(is_unseen, np.nan, y), inputs=timed, values=series.values.copy()
+            )
+        )
+        y = np.concatenate([y, np.full((len(seen.y) - len(y), y.shape[1]), np.nan, dtype)])
+        tangents = np.zeros((width, len(self.free)), dtype), np.zeros((width, *slots.values.shape), dtype)
+        return seen, self.scoring.of_filter, self.free, self.extension, y, *tangents
+
+    def _prepared(self, unseen: Any, inputs: PyTree, width: int) -> Any:
+        arguments, dtype, count = self._arguments(unseen, inputs, width), self.series.y.dtype, len(self.free)
+        blank = arguments[3].slots.values
+        call = _pass.for_other((arguments[0].values, blank, *arguments[-2:]), *arguments)
+
+        def run(vector: Vector, tangents: Float[np.ndarray, "directions fitted"]) -> Any:
+            values, of_slots = blank.copy(), np.zeros((width, *blank.shape), dtype)
+            values.flat[self._positions] = vector[count:]
+            of_slots.reshape(width, blank.size)[: len(tangents), self._positions] = tangents[:, count:]
+            own = np.zeros((width, count), dtype)
+            own[: len(tangents)] = tangents[:, :count]
+            return call(self.values_of(vector).astype(dtype), values, own, of_slots)
+
+        return run
+
+    @functools.cached_property
+    def _run(self) -> Any:
+        return self._prepared(False, self.series.inputs, self._width)
+
+    @functools.cached_property
+    def _coverage(self) -> Coverage:
+        is_out = self.hidden | (~self.setting.is_late if self.scoring.runs_free else False)
+        return Coverage.of(
+            self.series._replace(y=np.where(is_out, np.nan, self.series.y)), self.scoring, None, None
+        )  # type: ignore[arg-type]
+
+    def jacobians(self, vector: Vector, tangents: Float[np.ndarray, "directions fitted"]) -> Jacobians:
+        rows, width = len(self.hidden), self._width
+        parts = [
+            self._run(vector, tangents[first : first + width])
+            for first in range(0, max(len(tangents), 1), width)
+        ]
+        residuals, _, (is_spent, status, trace) = parts[0]
+        coverage = self._coverage._replace(status=jax.device_get(status))
+        # A term could gain without limit on a reading that a diffuse start takes, so those do not count.
+        if is_spent is not None and not self.scoring.runs_free:
+            coverage = coverage._replace(scored=coverage.scored & ~np.asarray(is_spent)[:rows])
+        slopes = (
+            np.concatenate([np.asarray(part[1][k])[:, :rows] for part in parts])[: len(tangents)]
+            for k in range(3)
+        )
+        found = Jacobians(
+            Residuals(*(np.asarray(own)[:rows] for own in residuals[:3])),
+            Residuals(*slopes),
+            Residuals(),
+            coverage,
+        )
+        return counting(found, True)._replace(trace=_on_host(trace, rows))
+
+    def trace(self, vector: Vector, unseen: Any = False, inputs: PyTree = None) -> Trace:
+        """Of a run that does not see these readings, or that has other inputs."""
+        width = self._width * (len(self.hidden) * self._width < _WORTH_A_LIGHT_PASS)
+        run = self._prepared(unseen, self.series.inputs if inputs is None else inputs, width)
+        return _on_host(run(vector, np.zeros((0, len(vector))))[2][2], len(self.hidden))
+
+
+def _on_host(trace: Trace, rows: int) -> Trace:
+    return Trace(*(None if part is None else np.asarray(part)[:rows] for part in trace))
+
+
+def counting(found: Jacobians, is_counted: Any) -> Jacobians:
+    """In double precision, and with nothing from the readings that are not scored or not counted."""
+    scored = found.coverage.scored & is_counted
+    residuals = Residuals(
+        *(np.where(scored, own, np.float64(k == 1)) for k, own in enumerate(found.residuals[:3]))
+    )
+    slopes = Residuals(*(np.where(scored, own, np.float64(0)) for own in found.slopes[:3]))
+    coverage = found.coverage._replace(scored=scored, y=found.coverage.y.astype(float))
+    return Jacobians(residuals, slopes, Residuals(*(own[:0] for own in slopes[:3])), coverage, found.trace)

@@ -1,0 +1,254 @@
+"""One round of the search: score all candidates, fit the best few, and choose."""
+
+import collections
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._terms.kinds import NAMES
+from .._terms.term import Term
+from .catalogue import Catalogue, Entry
+from .fitter import Fit, Fitter, cost, minimized
+from .guards import Guards, states_moved
+from .progress import Progress
+from .surveying import Surveyor
+from .trial import RIVALRY, Trial
+
+_MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_REFUSED = 8, 3, 1, 6
+# A score understates a large effect, so a candidate is fitted from this share of its threshold on. One with
+# states of its own needs more, since it costs a compilation.
+_LEAST_SCORE, _LEAST_SCORE_WITH_STATES = 0.5, 0.75
+# Beside a term that has passed: the share of its score below which another is not fitted.
+_FAR_BEHIND, _BEHIND_WITH_STATES, _BEHIND_A_MENDED_FIT = 0.25, 0.35, 0.8
+_STEPS, _MOST_REFINEMENTS, _MOST_REFINED = 30, 4, 3
+# A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
+_SHARE_OF_WEAK_STORY = 0.2
+
+
+class Finding(NamedTuple):
+    trial: Trial
+    rivals: list[Trial]
+    runners_up: list[Trial]
+
+
+class Refusal(NamedTuple):
+    trial: Trial
+    why: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    fitter: Fitter
+    catalogue: Catalogue
+    surveyor: Surveyor
+    guards: Guards
+    level: float  # The search's part
+    progress: Progress
+
+
+def _is_weak(term: Term) -> bool:
+    return term._is_noise or (term._is_tied and term.counts_rows)
+
+
+class Round:
+    """A free run's round is given the `filtering` one, since only a filter can tell that a break is real."""
+
+    def __init__(self, fit: Fit, rules: Rules, filtering: "Round | None" = None) -> None:
+        self.fit, self.rules, self.level, self._filtering = fit, rules, rules.level, filtering
+        self.refused: list[Refusal] = []
+
+    def passes(self, trial: Trial) -> bool:
+        """A free run has no test. Its terms are judged on held-out rows."""
+        return trial.log_p < math.log(self.level) or (
+            self.fit.runs_free and trial.adjusted_gain(trial.inflation) > 0
+        )
+
+    def _shortlist(self) -> list[Entry]:
+        entries, counts, listed = (
+            self.rules.catalogue.entries(self.rules.surveyor(self.fit), self.fit.terms),
+            collections.Counter[str](),
+            [],
+        )
+        for entry in entries:
+            term = entry.term
+            least = _LEAST_SCORE_WITH_STATES if term.states or term._owns else _LEAST_SCORE
+            is_plain = term._family == "plain"
+            group = "barred" if entry.is_barred else "plain" if is_plain else term.kind
+            most = _MOST_BARRED if entry.is_barred else _MOST_PLAIN if is_plain else _MOST_OF_A_KIND
+            bar = term._degrees if self.fit.runs_free else least * entry.threshold(self.level)
+            if math.isnan(entry.score) or (entry.score > bar and counts[group] < most):
+                counts[group] += not math.isnan(entry.score)
+                listed.append(entry)
+        if self._filtering is not None:
+            listed = [
+                entry
+                for entry in listed
+                if not (_is_weak(entry.term) and entry.candidate.tries > 1) or self._is_real(entry)
+            ]
+        return sorted(listed, key=lambda entry: bool(entry.term.states or entry.term._owns))
+
+    def _is_real(self, entry: Entry) -> bool:
+        """Whether the filter, too, would choose a break of this kind."""
+        assert self._filtering is not None
+        finding = self._filtering.choice
+        return finding is not None and finding.term.kind == entry.term.kind
+
+    def _is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
+        passed = [trial for trial in trials if self.passes(trial) and not trial.entry.is_barred]
+        if not passed or math.isnan(entry.score):
+            return True
+        best = max(passed, key=lambda trial: trial.gain)
+        top = min(
+            best.gain / (best.inflation if self.fit.runs_free else 1),
+            np.nan_to_num(best.entry.score, nan=np.inf),
+        )
+        if not entry.term.states:
+            return entry.score > _FAR_BEHIND * top
+        is_mended = not self.fit.runs_free and best.fit.assessment.structure.test.p_of_dynamics > self.level
+        return entry.score > (_BEHIND_A_MENDED_FIT if is_mended else _BEHIND_WITH_STATES) * top
+
+    def _tried(self, entry: Entry, trials: list[Trial]) -> Trial | None:
+        term, least = entry.term, 0 if self.fit.runs_free else entry.threshold(self.level) / 2
+        # A variance or a time constant that starts far off gains far more than its first steps promise.
+        is_linear = not (term.states or term._is_noise or term._owns)
+        passed = [
+            trial.gain - RIVALRY * trial.inflation
+            for trial in trials
+            if self.passes(trial) and not _is_weak(trial.term)
+        ]
+        goal = max([least, *(passed if is_linear and not self.fit.runs_free else [])])
+        fit = minimized(
+            self.rules.fitter.adding(self.fit, term),
+            _STEPS,
+            to_beat=cost(self.fit) - goal,
+            patience=0 if is_linear or not term.states else 4,
+        )
+        return Trial.of(entry, fit, self.fit) if self.fit.deviance - fit.deviance > least else None
+
+    def refined(self, trial: Trial) -> Trial:
+        """A further parameter must gain as much as tells two rivals apart, and one may go for less than that."""
+        seen, survey = {trial.term}, self.rules.surveyor(self.fit)
+        for _ in range(_MOST_REFINEMENTS):
+            best, price = trial.fit, RIVALRY * trial.inflation
+            for term in trial.term._refinements(trial.fit.numbers(-1), survey):
+                if term in seen:
+                    continue
+                seen.add(term)
+                # Several values that come together, as a harmonic's do, are charged less each.
+                more = term._count - best.terms[-1]._count
+                charge = price * math.copysign(abs(more) ** 0.6, more) + 0.01
+                start = self.rules.fitter.replacing(trial.fit, term)
+                fit = minimized(start, _STEPS, to_beat=cost(best) - charge, patience=4 if term.states else 1)
+                best = fit if fit.deviance + charge < best.deviance else best
+            if best is trial.fit:
+                break
+            trial = Trial.of(trial.entry, best, self.fit)
+        return trial
+
+    @functools.cached_property
+    def trials(self) -> list[Trial]:
+        trials: list[Trial] = []
+        shortlist = self._shortlist()
+        for place, entry in enumerate(shortlist):
+            if self._is_worth_trying(entry, trials):
+                self.rules.progress.say(
+                    f"trying term {len(self.fit.terms) + 1}, candidate {place + 1} of {len(shortlist)}"
+                )
+                trials += filter(None, [self._tried(entry, trials)])
+        # Each kind is judged in its best form. A hidden state may gain little until it is grown in full.
+        leaders = {trial.term.kind: trial for trial in sorted(trials, key=lambda trial: trial.gain)}
+        ranked = sorted(leaders.values(), key=lambda trial: -trial.gain)
+        lasting = [trial for trial in ranked if not _is_weak(trial.term)]
+        chosen = [
+            t for group in (ranked, lasting) for t in group[:_MOST_REFINED] if t.gain > group[0].gain / 2
+        ]
+        return [self.refined(t) if t in chosen or (t in ranked and t.term.states) else t for t in trials]
+
+    def _rivals(self, chosen: Trial, trials: list[Trial]) -> list[Trial]:
+        scale, refused = chosen.inflation, [refusal.trial for refusal in self.refused]
+        gaps = {trial: trial.adjusted_gain(scale) - chosen.adjusted_gain(scale) for trial in trials}
+        # What fits far better was passed over for a reason, and is no rival.
+        rivals = [
+            t
+            for t in trials
+            if t is not chosen and t not in refused and gaps[t] >= -RIVALRY and not t.entry.is_barred
+        ]
+        rivals = [t for t in rivals if gaps[t] <= RIVALRY or not _is_weak(t.term)]
+        ranked, kinds = sorted(rivals, key=lambda trial: -trial.gain), set()
+        return [
+            t
+            for t in ranked
+            if not (t.term._is_flexible and (t.term.kind in kinds or kinds.add(t.term.kind)))
+        ]  # type: ignore[func-returns-value]
+
+    def _simplest(self, trials: list[Trial]) -> Trial:
+        """The best fit, allowing for how many like it were tried. Among its rivals the simplest story, and among
+        those the one that moves the states least.
+        """
+        scale = max(trials, key=lambda trial: trial.gain).inflation
+
+        def threshold(trial: Trial) -> float:
+            return trial.entry.threshold(self.level, trial.term)
+
+        best = max(trials, key=lambda trial: trial.gain / scale - threshold(trial))
+        near = [best, *self._rivals(best, trials)]
+        near = [trial for trial in near if threshold(trial) < min(map(threshold, near)) + 2]
+        if len(near) == 1:
+            return near[0]
+        moves = {trial: states_moved(trial.fit, self.fit).max() for trial in near}
+        calm = [trial for trial in near if not moves[trial] > min(moves.values()) + 0.05]
+        top = max(trial.gain for trial in calm)
+        tied = [trial for trial in calm if trial.gain > top - 0.1 * scale]
+        return min(
+            tied, key=lambda trial: NAMES.index(trial.term.kind) if trial.term._family != "custom" else -1
+        )
+
+    def _explanation(self, weak: Trial, trials: list[Trial]) -> Trial:
+        """Noise can soak up any missing term, and a break any slow one."""
+        lasting = [t for t in trials if not _is_weak(t.term) and t.gain > _SHARE_OF_WEAK_STORY * weak.gain]
+        for _ in range(2 if _is_weak(weak.term) else 0):
+            if lasting:
+                other, fit = self._simplest(lasting), weak.fit
+                both = minimized(
+                    self.rules.fitter.start(
+                        other.fit,
+                        (*fit.terms, other.term),
+                        [*range(len(fit.terms) - 1), None, len(fit.terms) - 1],
+                    ),
+                    _STEPS,
+                )
+                if np.isfinite(both.deviance) and Trial.of(other.entry, both, fit).log_p < math.log(
+                    self.level
+                ):
+                    return other
+                lasting.remove(other)
+        return weak
+
+    @functools.cached_property
+    def choice(self) -> Trial | None:
+        """The term that the tests alone would add."""
+        left = [trial for trial in self.trials if self.passes(trial) and not trial.entry.is_barred]
+        return self._explanation(self._simplest(left), left) if left else None
+
+    def finding(self) -> Finding | None:
+        """The term to add, if one passes its test and the guards."""
+        passed, guards, chosen = list(filter(self.passes, self.trials)), self.rules.guards, self.choice
+        left = [trial for trial in passed if not trial.entry.is_barred]
+        for trial in (trial for trial in passed if trial.entry.is_barred):
+            if (
+                chosen is None
+                or trial.adjusted_gain(chosen.inflation) > chosen.adjusted_gain(chosen.inflation) + RIVALRY
+            ):
+                self.refused.append(Refusal(trial, guards.objection(trial.fit, self.fit) or ""))
+        while chosen is not None and len(self.refused) < _MOST_REFUSED:
+            self.rules.progress.say(f"checking term {len(self.fit.terms) + 1} on held-out rows")
+            why = guards.objection(chosen.fit, self.fit, chosen.entry.is_placed)
+            left.remove(chosen)
+            if why is None:
+                return Finding(chosen, self._rivals(chosen, self.trials), left)
+            self.refused.append(Refusal(chosen, why))
+            chosen = self._explanation(self._simplest(left), left) if left else None
+        return None

@@ -1,0 +1,112 @@
+"""What the kinds share whose hidden state is driven by one of the variables."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.backend import namespace
+from .._screening.survey import Signals, Survey
+from .estimate import Estimate
+from .now import Now
+from .term import NOWHERE, Effect, Term, Values
+from .vocabulary import Vocabulary, literal
+
+
+@dataclasses.dataclass(frozen=True)
+class Follower(Term):
+    """A hidden state z that a variable v drives. It adds coefficient · z, or coefficient · (z − v), to an
+    equation, or the latter to v itself wherever the model reads that input.
+    """
+
+    source: int = 0
+    column: int = NOWHERE  # Of the input that it stands in for
+    is_relative: bool = False
+    starts_as_source: bool = False
+    first_mean: float = 0.0
+    first_variance: float = 0.0
+
+    _family: ClassVar[str] = "dynamics"
+    _ports: ClassVar[tuple[str, ...]] = ("equation", "input")
+
+    def _output(self, values: Values, now: Now) -> Any:
+        raise NotImplementedError
+
+    def _effects(self, values: Values, now: Now) -> list[Effect]:
+        amount = values["coefficient"] * (
+            self._output(values, now) - self.is_relative * now.variable(self.source)
+        )
+        equation = namespace(self.column).where(self.column == NOWHERE, self.equation, NOWHERE)
+        return [Effect("equation", equation, amount), Effect("input", self.column, amount)]
+
+    def _is_behind(self, now: Now) -> Any:
+        """Without `discretize`: whether z has yet to take in the value of v that this function sees."""
+        return (self.source < now.states) | (not now.in_reading)
+
+    def _first(self, now: Now) -> tuple[Any, Any]:
+        return jnp.where(
+            self.starts_as_source, now.variable(self.source), self.first_mean
+        ), self.first_variance
+
+    @property
+    def _target(self) -> tuple[str, int]:
+        return ("equation", self.equation) if self.column == NOWHERE else ("input", self.column)
+
+    @property
+    def _variables(self) -> tuple[int, ...]:
+        return (self.source,)
+
+    @classmethod
+    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each way in which this variable's followers can act, with the score of each."""
+        seen, is_state = survey.seen[:, place], place < survey.states
+        has_start = bool(is_state and survey.equations.has_known_start[place])
+        blank = cls(
+            0,
+            place,
+            NOWHERE,
+            False,
+            has_start,
+            float(seen[0] if is_state else seen.mean()),
+            float(seen.var()),
+        )
+        terms = []
+        for equation in survey.equations_near(place):
+            is_used = bool(survey.uses[equation, place])
+            if is_state or not (is_used and equation < survey.states and survey.is_real_input(place)):
+                terms.append(
+                    blank._with(equation=equation, is_relative=is_state and (is_used or equation == place))
+                )
+        if survey.is_real_input(place) and survey.uses[: survey.states, place].any():
+            terms.append(
+                blank._with(
+                    equation=survey.moved_most_by(place), column=place - survey.states, is_relative=True
+                )
+            )
+        for term in terms:
+            signals = followers - term.is_relative * survey.values[:, :, place, None]
+            yield term, survey.scores.each(survey.respond(signals, *term._target))[0]
+
+    def _statements(self, estimate: Estimate, words: Vocabulary, dynamics: list[str], ahead: str) -> str:
+        """`ahead` is z[0] once it has taken in this row's v."""
+        v, is_state = words.variables[self.source].as_float, self.source < words.states
+        start = (
+            f"initial_mean[{self.source}]"
+            if self.starts_as_source
+            else literal(self.first_mean, self.first_variance**0.5)
+        )
+        lines = [f"# z[0] starts at {start}, with variance {literal(self.first_variance)}", *dynamics]
+        is_behind = not words.is_continuous and (
+            is_state or self.column != NOWHERE or self.equation < words.states
+        )
+        z = ahead if is_behind else "z[0]"
+        lines.append(
+            words.adding(
+                *self._target, f"{literal(estimate.size)} * " + (f"({z} - {v})" if self.is_relative else z)
+            )
+        )
+        if is_behind and self.column != NOWHERE:
+            lines[-1] += "  # In a reading, with z[0] as it stands"
+        return "\n".join(lines)
