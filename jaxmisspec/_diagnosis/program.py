@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
+from .._base.status import Status, first_of
 from .._data.padding import padded
 from .._data.pool import Pool, Series
 from .._innovations.jacobians import Jacobians, differentiate
@@ -21,11 +22,13 @@ from .._kalman.step import Step
 from .._model import ownership
 from .._model.coordinates import Coordinates
 from .._model.parameters import Entries
+from .._model.system import System
 from .._residuals.directions import Sharing, sharing_of
 from .._screening.linear_filter import Trace
 from .._terms.augment import as_model
 from .._terms.extension import Extension
 from .._terms.memory import Timed
+from .._terms.now import Now
 from .._terms.slots import Slots
 from .._terms.term import Term, Values
 from .._xla.compiling import compiled
@@ -38,6 +41,14 @@ _WANTED = ("standardized", "variance", "deviance")
 _MOST_DIRECTIONS = 32
 # From this many rows times directions on, a pass with no derivatives earns its compilation.
 _WORTH_A_LIGHT_PASS = 30_000
+
+
+def _status_of_noises(series: Series, extension: Extension, params: PyTree) -> Status:
+    params = series.layout.of_record(params, jnp.int32(0)) if isinstance(series, Pool) else params
+    own = extension.separated(
+        jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, params)
+    )[0]
+    return System(extension.base, own, series.inputs.u, series.y.dtype).status_of_noises()
 
 
 @compiled
@@ -53,6 +64,22 @@ def _pass(
     """`series.y` is what the filter sees, and `y` what its predictions are compared with."""
     slots = extension.slots
     assert slots is not None
+    inputs, of_filter, (n, _, places, _) = (
+        series.inputs,
+        dataclasses.replace(scoring, runs_free=False),
+        extension.shape,
+    )
+    columns = [
+        jax.tree.leaves(inputs.u)[leaf].reshape(len(y), -1)[:, entry].astype(y.dtype)
+        for leaf, entry in places
+    ]
+    rows = Now(
+        jnp.stack([jnp.zeros(len(y), y.dtype)] * n + columns),
+        n,
+        count=inputs.count,
+        time=inputs.time,
+        past=inputs.past.T,
+    )
 
     def keep(step: Step) -> Trace:
         prior = step.predicted
@@ -74,18 +101,19 @@ def _pass(
                 own + jnp.sum(move[:, None] * tangents, 0),
                 values + jnp.sum(move[:, None, None] * of_slots, 0),
             )
-        model = as_model(
-            dataclasses.replace(extension, slots=eqx.tree_at(lambda one: one.values, slots, values))
-        )
-        of_filter, params = (
-            dataclasses.replace(scoring, runs_free=False),
+        moved, params = (
+            eqx.tree_at(lambda one: one.values, slots, values),
             series.layout.tree_with(series.values, free, own),
         )
+        timed = inputs._replace(past=inputs.past[:, len(values) :], of_slots=moved.by_row(rows))
+        extended = series._replace(model=as_model(dataclasses.replace(extension, slots=moved)), inputs=timed)
         residuals, is_spent, status, trace = run_filter(
-            series._replace(model=model), of_filter, _WANTED, params, also=keep
+            extended, of_filter, _WANTED, params, also=keep, checks_start=False
         )
+        # The terms cannot spoil a covariance, and the model's own is far quicker to compile.
+        status = first_of(_status_of_noises(series, extension, params), status)
         is_there = ~jnp.isnan(y)
-        errors = jax.vmap(model.residual or jnp.subtract)(
+        errors = jax.vmap(extension.base.residual or jnp.subtract)(
             jnp.where(is_there, y, trace.errors), trace.errors
         ).reshape(y.shape)
         if (

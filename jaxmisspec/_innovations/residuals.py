@@ -99,6 +99,7 @@ def run_filter(
     noise_factors: Float[Array, " 2"] | None = None,
     directions: int = 0,
     also: Any = None,
+    checks_start: bool = True,
 ) -> tuple[Residuals, Mask | None, Status, Any]:
     """The named `Residuals`, the readings that a diffuse start takes, the status, and each `also(step)`."""
 
@@ -111,6 +112,7 @@ def run_filter(
     def run(problem: Problem, params: PyTree) -> tuple[Any, Status]:
         system = problem.system(params)
         system.noise_factors = noise_factors
+        system.checks_noises = checks_start
         if scoring.runs_free:
             system = without_process_noise(system, problem.system())
         # Under the records' `vmap`, both sides of a faster pass's branches would run.

@@ -40,6 +40,7 @@ class System:
         self.is_diffuse, self.is_stationary = kinds == "diffuse", kinds == "stationary"
         if by_state is not None:
             self._start = [0.0 if isinstance(entry, str) else entry for entry in by_state]
+        self.checks_noises = True
         # Factors on the transition's and the observation's noise, to ask whether their level is wrong.
         self.noise_factors: Float[Array, " 2"] | None = None
 
@@ -146,6 +147,8 @@ class System:
 
     def status_of_noises(self) -> Status:
         """Whether both noises are covariances in the first row."""
+        if not self.checks_noises:
+            return status_if(False, StatusCode.OK)
         x, u = self.initial_mean, self.first_input
         # A transition that fails here is the first row's failure, and no fault of the noise.
         predicted = jax.lax.stop_gradient(self.transition(x, u))

@@ -17,7 +17,7 @@ from .._model.ode import _IntegratedNoise, _Integrator, step_of_row
 from .._model.parameters import is_number
 from .memory import Memory
 from .now import Now
-from .slots import Slots, place_of
+from .slots import PLACES, Slots, place_of
 from .term import EVERYWHERE, NOWHERE, Term, Values
 
 State = Float[Array, " states"]
@@ -188,11 +188,7 @@ class Extension(eqx.Module):
         slots, first = self.slots, 0
         coded = [] if slots is None else [slots.opened(model, slot) for slot, model in enumerate(slots.coded)]
         for index, (term, values) in enumerate([*zip(self.terms, p.values, strict=True), *coded]):
-            past = (
-                now.past[index - len(self.terms)]
-                if index < len(self.terms) and now.past is not None
-                else None
-            )
+            past = now.past[index] if index < len(self.terms) and now.past is not None else None
             yield term, values, now.replace(z=now.z[first : first + len(term.states)], past=past)
             first += len(term.states)
 
@@ -210,39 +206,31 @@ class Extension(eqx.Module):
                     total = part if total is None else total + part
         return total
 
-    def _totals(
-        self, where: str, places: Any, p: Prepared, row: Now, is_per_row: bool = False
-    ) -> Callable[[Now], Any]:
+    def _totals(self, where: str, places: Any, p: Prepared, row: Now) -> Callable[[Now], Any]:
         """The sum of the terms at these places, as a function of the moment. None where there is no term."""
         places, slots = np.array(places, np.int32), self.slots
         if slots is None or not len(places):
             return lambda now: self._coded_total(where, places, p, now) if len(places) else None
+        of_row = slots.of_row(where, places, row.of_slots)
         # Traced once for all the stages of a step.
-        of_slots = jax.jit(
-            lambda variables, u: slots.total(where, places, row.replace(variables=variables, u=u))
+        of_states = jax.jit(
+            lambda variables, u: slots.of_states(where, places, row.replace(variables=variables, u=u))
         )
-        # Slots that move an input or a parameter do not read the state, and so carry none of its Jacobian.
-        blank = jnp.concatenate([jnp.zeros_like(row.x), self._inputs(row.u, row.variables.dtype)])
-        once = of_slots(blank, row.u) if is_per_row else None
 
         def total(now: Now) -> Any:
             parts = (
-                once if is_per_row else of_slots(now.variables, now.u),
+                of_states(now.variables, now.u) if where in PLACES else None,
                 self._coded_total(where, places, p, now),
             )
-            return (
-                sum(part for part in parts if part is not None)
-                if any(part is not None for part in parts)
-                else None
-            )
+            return sum((part for part in parts if part is not None), of_row)
 
         return total
 
     def _arguments(self, p: Prepared, row: Now) -> Callable[[Now], tuple[PyTree, State, PyTree]]:
         """What a function of the model as it was given is called with."""
         real = np.flatnonzero(self.shape.is_real).tolist()
-        of_inputs = self._totals("input", real, p, row, True)
-        of_parameters = self._totals("parameter", [one.entry for one in self.movable], p, row, True)
+        of_inputs = self._totals("input", real, p, row)
+        of_parameters = self._totals("parameter", [one.entry for one in self.movable], p, row)
 
         def arguments(now: Now) -> tuple[PyTree, State, PyTree]:
             own, u, moves, shifts = p.own, now.u, of_parameters(now), of_inputs(now)
@@ -289,7 +277,7 @@ class Extension(eqx.Module):
         z = _stacked(
             (z[i] if one.next is None else one.next for i, one in enumerate(self._dynamics(p, now))), x.dtype
         )
-        shocks = self._totals("shock", range(n), p, now, True)(now)
+        shocks = self._totals("shock", range(n), p, now)(now)
         return jnp.concatenate([x if shocks is None else x + shocks, z, memory])
 
     def observation(self, params: PyTree, state: State, u: PyTree) -> Float[Array, " channels"]:

@@ -15,7 +15,8 @@ class Timed(NamedTuple):
     u: PyTree
     count: Float[Any, "*rows"] | None  # Of the rows before this one
     time: Float[Any, "*rows"] | None
-    past: Any  # For each slot, and then for each term that is no slot's
+    past: Any  # For each of an extension's `terms`
+    of_slots: Any = None  # `Slots.by_row`
 
 
 class Memory:

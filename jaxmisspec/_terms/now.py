@@ -29,6 +29,7 @@ class Now:
     count: Any = None  # Of the rows before this one
     time: Any = None  # In typical steps since the first row
     past: Any = None  # See `Term._delay`
+    of_slots: Any = None
     parameters: Any = None  # The model's own that a term may move, by their entry, before any has
     is_continuous: bool = False
     in_reading: bool = False

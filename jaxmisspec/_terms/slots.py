@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .now import Now, pick
-from .term import EVERYWHERE, Term, Values
+from .term import EVERYWHERE, NOWHERE, Term, Values
 
-# An equation's port is split, so that a reading does not wait for the terms of the states.
-PLACES = ("state", "sensor", "shock", "input", "parameter", "noise", "log_variance")
-_STEP, _WHOLE, _REAL, _VALUES = 8, 12, 56, 18
+# Where terms from the menu act. Those that read no state are worked out for all rows before the filter runs.
+PLACES = ("state", "sensor", "noise", "row")
+PORTS = ("equation", "shock", "input", "parameter", "noise", "log_variance")
+_STEP, _ROW_STEP, _WHOLE, _REAL, _VALUES = 8, 4, 12, 56, 18
 
 
 def _fields(kind: type) -> Iterator[tuple[str, bool, tuple[int, ...]]]:
@@ -57,6 +58,10 @@ def place_of(port: str, place: int, states: int) -> str:
     return port if port != "equation" else "state" if place < states else "sensor"
 
 
+def _group(term: Term, states: int) -> str:
+    return place_of(*term._target, states) if term._reads_states else "row"
+
+
 class Slots(eqx.Module):
     """The terms that have code of their own come first. The others follow, sorted by where they act."""
 
@@ -66,6 +71,7 @@ class Slots(eqx.Module):
     real: Float[Any, "slots fields"]
     choices: Int[Any, " slots"]  # Among those of the menu that act in the same place
     ends: Int[Any, " places"]
+    targets: Int[Any, "row_slots 2"]  # The port and the place of each term that reads no state
     values: Float[Any, "slots values"]
 
     @classmethod
@@ -75,7 +81,7 @@ class Slots(eqx.Module):
         """With no values yet, and each term's slot."""
         models = [prototype(term) for term in terms]
         ranks = [
-            (PLACES.index(place_of(*term._target, states)), "") if model in menu else (-1, model.kind)
+            (PLACES.index(_group(term, states)), "") if model in menu else (-1, model.kind)
             for term, model in zip(terms, models, strict=True)
         ]
         order = sorted(range(len(terms)), key=ranks.__getitem__)
@@ -92,7 +98,7 @@ class Slots(eqx.Module):
                 (real, whole)[is_whole][slot, starts[is_whole] :][: len(value)] = value
                 starts[is_whole] += int(np.prod(shape))
             if model in menu:
-                choices[slot] = _on_port(menu, model._target[0]).index(model)
+                choices[slot] = _offered(menu, _group(term, states)).index(model)
         ends = np.searchsorted([ranks[index][0] for index in order], np.arange(len(PLACES) + 1)).astype(
             np.int32
         )
@@ -100,7 +106,12 @@ class Slots(eqx.Module):
         width = max(
             [_VALUES, *(sum(np.size(n.start) for n in model.parameters().values()) for model in coded)]
         )
-        slots = cls(menu, coded, whole, real, choices, ends, np.zeros((count, width), dtype))
+        targets = np.full(
+            (_ROW_STEP * (1 + max(ends[-1] - ends[-2] - 1, 0) // _ROW_STEP), 2), NOWHERE, np.int32
+        )
+        for place, index in enumerate(order[ends[-2] :]):
+            targets[place] = PORTS.index(terms[index]._target[0]), terms[index]._target[1]
+        slots = cls(menu, coded, whole, real, choices, ends, targets, np.zeros((count, width), dtype))
         return slots, np.argsort(order).tolist()
 
     def positions(self, term: Term, slot: int) -> dict[str, Int[np.ndarray, " entries"]]:
@@ -119,27 +130,52 @@ class Slots(eqx.Module):
         values = pick(self.values, slot)
         return model._with(**fields), {name: _cut(values, *span) for name, span in _spans(model).items()}
 
-    def total(
-        self, where: str, places: Int[np.ndarray, " places"], now: Now
-    ) -> Float[Array, " places"] | None:
-        """The sum of the terms from the menu at each of these places. `now.past` has a value for each slot."""
-        dtype, index = self.values.dtype, PLACES.index(where)
-        if not (models := _on_port(self.menu, "equation" if index < 2 else where)):
-            return None
+    def _each(
+        self, where: str, now: Now, take: Callable[[Array, Array, Array, Array], Array], blank: Array
+    ) -> Array:
+        """`take(total, slot, place, amount)` over the terms of one group. Only the slots in use cost time."""
+        index = PLACES.index(where)
 
         def branch(model: Term, slot: Array) -> tuple[Array, Array]:
             term, values = self.opened(model, slot)
-            (effect,) = term.effects(values, now.replace(past=pick(now.past, slot)))
-            return jnp.asarray(effect.place, jnp.int32), jnp.asarray(effect.amount, dtype).reshape(())
+            (effect,) = term.effects(
+                values, now.replace(past=pick(now.past, slot) if where == "row" else None)
+            )
+            amount = jnp.asarray(effect.amount, blank.dtype)
+            return jnp.asarray(effect.place, jnp.int32), jnp.broadcast_to(amount, now.variables.shape[1:])
 
         def add(slot: Array, total: Array) -> Array:
-            branches = [functools.partial(branch, model) for model in models]
-            place, amount = jax.lax.switch(pick(self.choices, slot), branches, slot)
-            return total + jnp.where((places == place) | (place == EVERYWHERE), amount, 0)
+            branches = [functools.partial(branch, model) for model in _offered(self.menu, where)]
+            return take(
+                total, slot - self.ends[index], *jax.lax.switch(pick(self.choices, slot), branches, slot)
+            )
 
-        # Only the slots in use cost time.
-        return jax.lax.fori_loop(self.ends[index], self.ends[index + 1], add, jnp.zeros(len(places), dtype))
+        return jax.lax.fori_loop(self.ends[index], self.ends[index + 1], add, blank)
+
+    def by_row(self, now: Now) -> Float[Array, "rows row_slots"]:
+        """The amounts of the terms that read no state. `now` has all rows, and a `past` for each slot."""
+        blank = jnp.zeros((len(self.targets), now.variables.shape[1]), self.values.dtype)
+        return self._each(
+            "row", now, lambda every, k, _, own: jax.lax.dynamic_update_index_in_dim(every, own, k, 0), blank
+        ).T
+
+    def of_row(
+        self, where: str, places: Int[np.ndarray, " places"], amounts: Float[Array, " row_slots"]
+    ) -> Array:
+        """The sum at each of these places, of one row of `by_row`."""
+        port, own = PORTS.index("equation" if where in PLACES[:2] else where), self.targets[:, 1:]
+        is_there = (self.targets[:, :1] == port) & ((own == places[None]) | (own == EVERYWHERE))
+        return jnp.sum(jnp.where(is_there, amounts[:, None], 0), axis=0)
+
+    def of_states(self, where: str, places: Int[np.ndarray, " places"], now: Now) -> Float[Array, " places"]:
+        """The sum at each of these places, of the terms that may read the state."""
+        blank = jnp.zeros(len(places), self.values.dtype)
+        return self._each(
+            where, now, lambda total, _, place, own: total + jnp.where(places == place, own, 0), blank
+        )
 
 
-def _on_port(menu: tuple[Term, ...], port: str) -> list[Term]:
-    return [model for model in menu if model._target[0] == port]
+def _offered(menu: tuple[Term, ...], where: str) -> list[Term]:
+    """An equation's port is split, so that a reading does not wait for the terms of the states."""
+    port = "equation" if where in PLACES[:2] else where
+    return [model for model in menu if (model._target[0] == port if model._reads_states else where == "row")]

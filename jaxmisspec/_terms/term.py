@@ -126,6 +126,7 @@ class Term:
     _is_flexible: ClassVar[bool] = False  # It can imitate other terms, so the best of its kind stands for all
     _may_repeat: ClassVar[bool] = False  # With the same story, as a second knot can
     _may_touch_exact: ClassVar[bool] = False
+    _reads_states: ClassVar[bool] = True
     _reads_time: ClassVar[bool] = False
     _reads_innovations: ClassVar[bool] = False
     # The ports through which it can act, if its fields can be data to a program that other terms share.

@@ -20,6 +20,7 @@ class Change(Term):
 
     kind, _family, _ports = "change", "parameter", ("parameter",)
     counts_rows = _is_tied = _may_touch_exact = True
+    _reads_states = False
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         return [Effect("parameter", self.entry, values["coefficient"] * (now.row - self.at > -0.5))]

@@ -68,6 +68,10 @@ class Curve(Term):
         return [Effect(*self._target, (self._basis(v) * values["bends"]).sum(-1) + straight)]
 
     @property
+    def _reads_states(self) -> bool:  # type: ignore[override]
+        return self.port != "input"
+
+    @property
     def _target(self) -> tuple[str, int]:
         return self.port, self.column if self.port == "input" else self.equation
 

@@ -25,6 +25,7 @@ class Delay(StaticTerm):
     port: str = "equation"
 
     kind, _words, _ports = "delay", "a delayed input", ("equation", "input")
+    _reads_states = False
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         return [Effect(*self._target, values["coefficient"] * (now.past - now.variable(self.source)))]

@@ -13,6 +13,7 @@ from ..vocabulary import Vocabulary
 @dataclasses.dataclass(frozen=True)
 class Drift(StaticTerm):
     kind, _words, counts_rows, _is_tied = "drift", "a drift", True, True
+    _reads_states = False
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         return [Effect("equation", self.equation, values["coefficient"] * now.row)]

@@ -29,6 +29,7 @@ class Jump(Term):
     port: str = "equation"
 
     kind, _family, _ports, counts_rows, _is_tied = "jump", "jump", ("equation", "shock"), True, True
+    _reads_states = False
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         since = now.row - self.at

@@ -20,6 +20,7 @@ class Noise(Term):
     port: str = "log_variance"
 
     kind, _family, _ports, _is_noise = "noise", "noise", ("log_variance", "noise"), True
+    _reads_states = False
 
     def parameters(self) -> dict[str, Number]:
         return {"coefficient": Number(self.variance, 0)}

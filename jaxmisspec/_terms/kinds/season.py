@@ -50,6 +50,7 @@ class Season(Term):
         True,
         4.0,
     )
+    _reads_states = False
 
     def parameters(self) -> dict[str, Number]:
         sines, limits = (

@@ -25,6 +25,7 @@ class VarianceChange(VarianceFactor):
     factor: float = 1.0
 
     kind, counts_rows, _is_tied = "variance_change", True, True
+    _reads_states = False
 
     def parameters(self) -> dict[str, Number]:
         return {"factor": Number(self.factor, 0)}
