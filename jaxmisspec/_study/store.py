@@ -1,6 +1,8 @@
 """A study's directory: one manifest, and one file for each finished chunk. See docs/studies.md."""
 
 import contextlib
+import functools
+import hashlib
 import json
 import os
 import re
@@ -87,7 +89,7 @@ class Store:
             )
 
     def _read_chunk(self, path: Path, size: int, like: Outcomes) -> Outcomes | None:
-        """None if the file is damaged."""
+        """None if the file is damaged, or was written under another name."""
         content = path.read_bytes()
         arrays = archive.unpack(content) or {}
         if arrays.keys() == _ARRAYS - {"estimator"}:  # Version 1, which has only the zip's own checksums
@@ -98,7 +100,21 @@ class Store:
         if owner != self._manifest["id"]:
             raise ValueError(f"{path} belongs to another study. Move it out of the directory.")
         is_whole = all(part.shape == (size, *whole.shape[1:]) for part, whole in zip(rows, like, strict=True))
+        if name := archive.label_of(content):
+            return rows if is_whole and name == path.name else None
+        # An older chunk does not hold its name. But no two draw the same series, so a twin is a copy.
+        is_random = np.any((rows.detection_p_value > 0) & (rows.detection_p_value < 1))
+        if is_random and len(twins := self._by_content.get(hashlib.sha256(content).digest(), [])) > 1:
+            self._damaged += twins  # All of them, or the last one left would pass.
+            return None
         return rows if is_whole else None
+
+    @functools.cached_property
+    def _by_content(self) -> dict[bytes, list[Path]]:
+        paths: dict[bytes, list[Path]] = {}
+        for _, path in self._chunks():
+            paths.setdefault(hashlib.sha256(path.read_bytes()).digest(), []).append(path)
+        return paths
 
     def read(self, records: Outcomes, is_done: Bool[np.ndarray, " replications"]) -> None:
         """Fill in the replications that are saved, and mark them as done."""
@@ -114,7 +130,7 @@ class Store:
                     records.put(span, rows)
                     is_done[span.start : span.stop] = True
         if self._damaged:
-            names = [path.name for path in self._damaged]
+            names = sorted({path.name for path in self._damaged})
             if len(names) > _MOST_NAMED:
                 names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED:,} more"]
             warn(
@@ -151,5 +167,6 @@ class Store:
             if self._manifest.get("version") != _VERSION:
                 self._write_manifest()
             # The estimator goes first: damage that cut it off the end would leave a chunk of version 1.
-            content = archive.pack({"estimator": rows.estimator, "id": self._manifest["id"]} | rows._asdict())
-            self._write_atomically(f"chunk-{span.start:010d}-{span.stop:010d}.npz", content)
+            arrays = {"estimator": rows.estimator, "id": self._manifest["id"]} | rows._asdict()
+            name = f"chunk-{span.start:010d}-{span.stop:010d}.npz"
+            self._write_atomically(name, archive.pack(arrays, label=name))

@@ -75,3 +75,12 @@ def test_other_files_and_arguments_are_explained(state, tmp_path, monkeypatch):
         jm.save_state(tmp_path / "state", state)
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         jm.load_state(tmp_path / "state")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no such modes.")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_keeps_its_mode(state, tmp_path, mode):
+    (path := tmp_path / "state").touch()
+    path.chmod(mode)
+    jm.save_state(path, state)
+    assert path.stat().st_mode & 0o777 == mode and eqx.tree_equal(jm.load_state(path), state)

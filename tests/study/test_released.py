@@ -70,6 +70,13 @@ def test_a_study_resumes_and_extends_and_says_that_it_is_mixed(run, old):
     assert after == before | {"version": 2}
 
 
+def test_a_copy_among_chunks_that_hold_no_name_is_noticed(run, old):
+    shutil.copy(old / "chunk-0000000000-0000000002.npz", old / "chunk-0000000004-0000000006.npz")
+    with pytest.warns(jm.DataWarning, match="damaged.*0000000002.npz and chunk-0000000004"):
+        run(2, directory=old)
+    np.testing.assert_allclose(run(6, directory=old).estimates["gamma"], run(6).estimates["gamma"], atol=1e-5)
+
+
 def test_a_replication_is_still_the_same_series():
     """Or an extended study would hold other series than a new one. The values are commit 0cdc916's."""
     key = jax.random.split(jax.random.fold_in(jax.random.key(0), 1))[0]

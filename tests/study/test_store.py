@@ -50,6 +50,14 @@ def test_reopens_shortens_and_extends(run, study, saved, computed):
     assert sorted(computed) == list(range(40, 55))
 
 
+def test_a_chunk_copied_over_another_is_named_and_recomputed(run, study, saved, computed):
+    first, second = sorted(saved.glob("chunk-*"))[:2]
+    shutil.copy(first, second)
+    with pytest.warns(jm.DataWarning, match=f"computed again: {second.name}"):
+        assert_head_of(study, run(40, directory=saved))
+    assert sorted(computed) == list(range(*map(int, second.stem.split("-")[1:])))
+
+
 @pytest.mark.parametrize(
     "damage",
     [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data.replace(b"<f8", b"<f9", 1)],
