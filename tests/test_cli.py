@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 from pathlib import Path
 
 import jax
@@ -204,3 +205,18 @@ def test_errors_are_short_and_name_the_cause(call, words, code, message):
 def test_help(call):
     code, output, _ = call("study", "--help")
     assert code == 0 and "module:attribute" in output
+
+
+@pytest.mark.parametrize(("cap", "expected"), [(None, 2**29), ("1000", None)])
+def test_moving_the_cache_keeps_its_cap_unless_the_user_sets_one(cap, expected, monkeypatch, tmp_path):
+    updates = {}
+    config = types.SimpleNamespace(
+        values={"jax_compilation_cache_dir": str(tmp_path)}, update=updates.__setitem__
+    )
+    monkeypatch.setattr(runtime, "jax", types.SimpleNamespace(config=config))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_MAX_SIZE", raising=False)
+    if cap:
+        monkeypatch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", cap)
+    runtime._cache_compiled_code()
+    assert updates.get("jax_compilation_cache_max_size") == expected
+    assert "jax_compilation_cache_dir" not in updates

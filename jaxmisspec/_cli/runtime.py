@@ -18,14 +18,24 @@ def configure() -> None:
 
 
 def _cache_compiled_code() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
+    directory = jax.config.values["jax_compilation_cache_dir"]
+    if directory is None:
+        directory = _own_directory()
+        jax.config.update("jax_compilation_cache_dir", directory)
+    if not directory or "://" in directory:  # JAX can cap only a local directory.
         return
+    for name, value in (
+        ("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS_CACHED),
+        ("jax_compilation_cache_max_size", _CACHE_BYTES),
+    ):
+        if name.upper() not in os.environ:
+            jax.config.update(name, value)
+
+
+def _own_directory() -> str | None:
     try:
         directory = platformdirs.user_cache_path("jaxmisspec", appauthor=False)
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)  # It holds code that will be run.
     except (OSError, RuntimeError):  # The latter if there is no home directory
-        return
-    if os.access(directory, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(directory))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS_CACHED)
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        return None
+    return str(directory) if os.access(directory, os.W_OK) else None
