@@ -1,5 +1,6 @@
 """How much memory this process may really use."""
 
+import ctypes
 import functools
 import math
 import os
@@ -81,9 +82,11 @@ def _group_directories() -> Iterator[tuple[str, Path]]:
 def _in_control_groups() -> Iterator[Room]:
     for version, directory in _group_directories():
         limit_file, usage_file, cache_lines = _GROUP_FILES[version]
-        limit = _number(directory / limit_file, math.inf)
+        statistics = _table(directory / "memory.stat")
+        # Version 1 states the least limit of the groups above too, which a container cannot see.
+        inherited = statistics.get("hierarchical_memory_limit", math.inf)
+        limit = min(_number(directory / limit_file, math.inf), inherited)
         if limit < _physical():
-            statistics = _table(directory / "memory.stat")
             # The kernel gives up cached files before it ends a process.
             used = _number(directory / usage_file, 0) - sum(statistics.get(line, 0) for line in cache_lines)
             yield Room(
@@ -91,11 +94,26 @@ def _in_control_groups() -> Iterator[Room]:
             )
 
 
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
 @functools.cache
 def _physical() -> int:
+    if windows := getattr(ctypes, "windll", None):
+        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+        is_read = windows.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))
+        return status.total_physical if is_read else _ASSUMED_MEMORY
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
+    except (AttributeError, ValueError):
         return _ASSUMED_MEMORY
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.results import replaced
 from .._xla import switch
-from .._xla.compiling import is_plain_call
+from .._xla.compiling import as_given, is_plain_call
 from .problem import Problem
 
 Series = TypeVar("Series")
@@ -32,12 +32,20 @@ def padded(series: Series) -> Series:
     if not (switch.is_tuned() and is_plain_call()):
         return series
     (rows, channels), inputs = series.y.shape, series.inputs
-    y = np.full((padded_length(rows), channels), np.nan, series.y.dtype)
-    y[:rows] = series.y
+    y = np.empty((padded_length(rows), channels), series.y.dtype)
+    y[:rows], y[rows:] = series.y, np.nan
     if inputs is not None and len(y) > rows:
         sources = np.minimum(np.arange(len(y)), rows - 1)
         inputs = jax.tree.map(lambda leaf: np.asarray(leaf)[sources], inputs)
     return series._replace(y=y, inputs=inputs, length=np.int32(rows))
+
+
+@as_given.register
+def _unpadded(problem: Problem) -> Problem:
+    if problem.length is None or problem.length == len(problem.y):
+        return problem
+    y, inputs = first_rows((problem.y, problem.inputs), int(problem.length))
+    return problem._replace(y=y, inputs=inputs, length=None)
 
 
 def with_zero_rows(tree: Any) -> Any:

@@ -4,6 +4,7 @@ Only the parameters' values and the readings may differ, and neither is checked.
 back on the ordinary way if the compiled code reports any fault.
 """
 
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from .._xla import switch
+from .._xla.cache import Clearable
 from .._xla.compiling import compiled, is_plain_call
 from .arrays import default_dtype
 from .problem import Problem
@@ -20,7 +22,7 @@ _FLOATS = (float, np.float64)
 
 
 class _Earlier(NamedTuple):
-    model: Any  # Held, so that no other object takes its id
+    model: weakref.ref[Any]  # Removes this entry before another object can take the model's id
     call: Callable[..., Any]
     blank: np.ndarray  # The padded y, all missing
 
@@ -53,20 +55,26 @@ class Repeats:
 
     def __init__(self, function: compiled) -> None:
         self._function = function
-        self._earlier: dict[Hashable, _Earlier] = {}
+        self._earlier = Clearable()
 
-    def remember(self, call: Call, problem: Problem, *others: Any) -> None:
+    def remember(self, call: Call, model: Any, problem: Problem, *others: Any) -> None:
         # The compiled code does not check a covariance among the parameters.
         if problem.layout.covariances or problem.y.size > _MOST_READINGS:
             return
-        if len(self._earlier) >= _MOST_KEPT:
-            self._earlier = {}
+        if not all(leaf.dtype.isnative for leaf in jax.tree.leaves(model) if isinstance(leaf, np.ndarray)):
+            return
+        if len(self._earlier.entries) >= _MOST_KEPT:
+            self._earlier.entries.clear()
+        # The caller's own model and not its copy, so that a later call sees what its arrays hold then.
+        problem = problem._replace(model=model)
         function = self._function.for_other((problem.values, problem.y), problem, *others)
-        self._earlier[call.key] = _Earlier(problem.model, function, np.full_like(problem.y, np.nan))
+        key = call.key
+        watch = weakref.ref(model, lambda _: self._earlier.discard(key))
+        self._earlier.entries[key] = _Earlier(watch, function, np.full_like(problem.y, np.nan))
 
     def run(self, call: Call) -> Any:
         """None if no earlier call was like it."""
-        earlier = self._earlier.get(call.key)
+        earlier = self._earlier.entries.get(call.key)
         if earlier is None:
             return None
         y = earlier.blank.copy()

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._data.problem import Problem
 from .._model.parameters import Entries
 from .._simulation import simulate as simulation
+from .._xla.cache import Clearable
 from .._xla.compiling import compiled
 from . import bank
 from .bank import BLOCK, Memory, Rows, Tuning
@@ -33,7 +34,7 @@ _MOST_THRESHOLD_ROUNDS = 4
 _OVERSHOOT = 1.4
 
 _MOST_CACHED = 64
-_cache: dict[Any, Tuning] = {}
+_cache = Clearable()
 
 
 @compiled
@@ -148,10 +149,11 @@ def _identity(tree: PyTree) -> tuple[Any, ...]:
 
 def calibrate(rehearsal: Rehearsal, false_alarm_every: float, knows_inputs: bool) -> Tuning:
     key = _identity((rehearsal._replace(memory=None), false_alarm_every, knows_inputs))  # type: ignore[arg-type]
-    if key not in _cache:
+    known = _cache.entries
+    if (tuning := known.get(key)) is None:
         moved = _size_steps(rehearsal, knows_inputs)
         threshold = np.array(_set_threshold(rehearsal, moved, false_alarm_every), moved.dtype)
-        if len(_cache) >= _MOST_CACHED:
-            _cache.pop(next(iter(_cache)), None)
-        _cache[key] = Tuning(moved, threshold)
-    return jax.tree.map(np.copy, _cache[key])
+        if len(known) >= _MOST_CACHED:
+            known.pop(next(iter(known)), None)
+        tuning = known[key] = Tuning(moved, threshold)
+    return jax.tree.map(np.copy, tuning)

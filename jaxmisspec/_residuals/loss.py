@@ -65,7 +65,7 @@ def loss(
         and isinstance(problem, Problem)
         and (problem.y.shape[1] == 1 or not scoring.needs_lags)
     ):
-        _repeats.remember(call, problem, scoring)
+        _repeats.remember(call, model, problem, scoring)
     return value
 
 

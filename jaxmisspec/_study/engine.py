@@ -114,6 +114,7 @@ class Engine:
             jax.enable_x64(self._x64),
             jax.threefry_partitionable(self._partitionable),
             jax.default_device(self._device),
+            jax.set_mesh(self._mesh),  # In place of one that the caller has set
         ):
             starts = starts_of(self.design, self.start, indices.ravel()).reshape(devices, room, -1)
             outcome = run_chunk(self.design, indices, starts, counts, self._width, self._mesh)

@@ -1,8 +1,44 @@
-"""Looks into JAX's cache of compiled code."""
+"""Looks into JAX's cache of compiled code, and ties the library's own caches to JAX's."""
 
+import weakref
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+import jax
 
 from . import switch
+
+# JAX holds a static argument for as long as it keeps the trace.
+_hold = jax.jit(lambda _: None, static_argnums=0)
+
+
+class _Held:
+    def __init__(self) -> None:
+        self.entries: dict[Any, Any] = {}
+
+
+class Clearable:
+    """A dict that `jax.clear_caches()` empties, for entries that hold a model's functions."""
+
+    def __init__(self) -> None:
+        self._held: Callable[[], _Held | None] = lambda: None
+
+    @property
+    def entries(self) -> dict[Any, Any]:
+        if (held := self._held()) is None:
+            held = _Held()
+            _hold.eval_shape(held)
+            self._held = weakref.ref(held)
+        return held.entries
+
+    def __bool__(self) -> bool:
+        return (held := self._held()) is not None and bool(held.entries)
+
+    def discard(self, key: Any) -> None:
+        """Safe in a finaliser, since it never calls JAX."""
+        if (held := self._held()) is not None:
+            held.entries.pop(key, None)
 
 
 def is_whole(entry: Path) -> bool:

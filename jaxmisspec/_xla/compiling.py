@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import inspect
+import operator
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from . import fusion, jax_settings, shards, switch
+from .cache import Clearable
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -55,6 +57,12 @@ def is_under_transform() -> bool:
     return _has_transform.get()
 
 
+@functools.singledispatch
+def as_given(argument: Any) -> Any:
+    """An argument as the user gave it, so that an error quotes their shapes. Padded types register here."""
+    return argument
+
+
 class compiled(Generic[Arguments, Result]):
     """`jax.jit` that traces array leaves, treats all others as static, and fuses loops on JAX 0.10."""
 
@@ -80,14 +88,34 @@ class compiled(Generic[Arguments, Result]):
         del run.__wrapped__
         self._jitted = jax.jit(run, static_argnums=1)
         self._run = run
-        self._refused: set[Any] = set()
+        # The programs that could not be fused, and those that failed on the tuned path.
+        self._refused, self._failed = Clearable(), Clearable()
 
     @functools.cached_property
     def _fused(self) -> Callable[..., Result]:
         return jax.jit(self._run, static_argnums=1, compiler_options=fusion.COMPILER_OPTIONS)
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return self._call(*_arrays_and_rest(args, kwargs), is_plain_call())
+        arrays, rest = _arrays_and_rest(args, kwargs)
+        if not is_plain_call():
+            return shards.off_explicit_axes(lambda arrays: self._call(arrays, rest, False), arrays)
+        try:
+            return self._call(arrays, rest, True)
+        except ValueError as error:
+            raise self._in_given_shapes(error, args, kwargs) from error.__cause__
+
+    def _in_given_shapes(self, error: ValueError, args: Sequence[Any], kwargs: Any) -> ValueError:
+        given = tuple(map(as_given, args))
+        if all(map(operator.is_, given, args)):
+            return error
+        arrays, rest = _arrays_and_rest(given, kwargs)
+        try:
+            with switch.plain():
+                self._jitted.eval_shape(arrays, (True, "plain", *rest), None)
+        except ValueError as own:
+            return own
+        error.add_note("That counts the rows that are added as padding. JAXMISSPEC_PLAIN=1 adds none.")
+        return error
 
     def for_other(self, changing: Sequence[Any], *args: Any) -> Callable[..., Result]:
         """A plain call with these arguments, as a function of some arrays among them."""
@@ -105,29 +133,29 @@ class compiled(Generic[Arguments, Result]):
         return call
 
     def _call(self, arrays: list[Any], rest: tuple[Any, ...], is_plain: bool) -> Result:
-        failure = None
-        if switch.is_tuned():
+        failure, static = None, (is_plain, "tuned", *rest)
+        if switch.is_tuned() and not (self._failed and _program(arrays, static) in self._failed.entries):
             try:
-                return self._call_tuned(arrays, (is_plain, "tuned", *rest))
+                return self._call_tuned(arrays, static)
             except Exception as error:
                 failure = error
         # A fault of the caller's is raised here too. If this call works, the fault was the tuned path's.
         with switch.plain(), jax_settings.explained():
             result = self._jitted(arrays, (is_plain, "plain", *rest), None)
         if failure is not None:
-            switch.give_up(failure)
+            self._failed.entries[_program(arrays, static)] = None
+            switch.report(failure)
         return result
 
     def _call_tuned(self, arrays: list[Any], static: tuple[Any, ...]) -> Result:
-        if static[0] and fusion.needed():
-            program = self._refused and _program(arrays, static)
-            if not program or program not in self._refused:
-                try:
-                    return self._fused(arrays, static, _permit())
-                except (jax.errors.JaxRuntimeError, fusion.Declined) as error:
-                    if any(option in str(error) for option in fusion.COMPILER_OPTIONS):
-                        raise
-                    self._refused.add(_program(arrays, static))
+        fuses = static[0] and fusion.needed()
+        if fuses and not (self._refused and _program(arrays, static) in self._refused.entries):
+            try:
+                return self._fused(arrays, static, _permit())
+            except (jax.errors.JaxRuntimeError, fusion.Declined) as error:
+                if any(option in str(error) for option in fusion.COMPILER_OPTIONS):
+                    raise
+                self._refused.entries[_program(arrays, static)] = None
         return self._jitted(arrays, static, None)
 
 
@@ -143,4 +171,4 @@ def _arrays_and_rest(args: Any, kwargs: Any) -> tuple[list[Any], tuple[Any, ...]
 
 
 def _program(arrays: list[Any], static: tuple[Any, ...]) -> tuple[Any, ...]:
-    return static, *(array.shape for array in arrays if array is not None)
+    return static, *((array.shape, array.dtype) for array in arrays if array is not None)

@@ -11,11 +11,12 @@ from .._base.status import warn
 
 VARIABLE = "JAXMISSPEC_PLAIN"
 _failures: list[str] = []
+_is_given_up = False
 _is_suspended = contextvars.ContextVar("is_suspended", default=False)
 
 
 def is_tuned() -> bool:
-    return not (_failures or _is_suspended.get()) and os.environ.get(VARIABLE, "").lower() in (
+    return not (_is_given_up or _is_suspended.get()) and os.environ.get(VARIABLE, "").lower() in (
         "",
         "0",
         "false",
@@ -31,13 +32,20 @@ def plain() -> Iterator[None]:
         _is_suspended.reset(token)
 
 
-def give_up(error: Exception) -> None:
-    """Take the plain path from now on, and say so once."""
-    _failures.append(f"{type(error).__name__}: {error!s:.200}")
-    if len(_failures) == 1:
+def report(error: Exception) -> None:
+    """Say, once in a process, that a call fell back on the plain path."""
+    if not _failures:
+        _failures.append(f"{type(error).__name__}: {error!s:.200}")
         warn(
-            f"jaxmisspec's tuned path failed on JAX {jax.__version__} ({_failures[0]}). It goes on by the "
-            "plain path, which is slower and gives the same results. Upgrade jaxmisspec, or set "
+            f"jaxmisspec's tuned path failed on JAX {jax.__version__} ({_failures[0]}). Calls that it fails "
+            "take the plain path, which is slower and gives the same results. Upgrade jaxmisspec, or set "
             f"{VARIABLE}=1 to choose that path without this warning.",
             RuntimeWarning,
         )
+
+
+def give_up(error: Exception) -> None:
+    """Take the plain path from now on. Only for a missing internal, which no call's arguments can cause."""
+    global _is_given_up
+    _is_given_up = True
+    report(error)

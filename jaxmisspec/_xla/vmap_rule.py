@@ -48,7 +48,7 @@ def _batch(
         fast = jax.make_jaxpr(jax.jit(form))(*arrays)
     except Exception as error:  # A `vmap` around the caller's `jit` runs after `compiled` has returned.
         outputs = written(*arrays)
-        switch.give_up(error)
+        switch.report(error)
         return outputs, [0] * count
     return primitive.bind(*arrays, written=written, fast=fast, rule=None), [0] * count
 

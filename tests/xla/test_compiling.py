@@ -1,6 +1,8 @@
+import gc
 import re
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -62,3 +64,29 @@ def test_a_small_loop_has_no_library_product_and_no_repeated_sine():
     loss = jax.jit(lambda a, y: jm.loss(model, {"A": a}, y, objective="likelihood"))
     text = loss.lower(np.eye(4), np.ones((50, 4))).compile().as_text()
     assert text.count(" sine(") == 1 and " dot(" not in text
+
+
+class _Plant:
+    """Its functions hold its model, so that a cache of them would keep both alive."""
+
+    def __init__(self):
+        self.model = jm.StateSpaceModel(self.move, identity, 1.0, 1.0, 0.0, 1.0)
+
+    def move(self, p, x, u):
+        return p * x
+
+
+@pytest.mark.slow  # It clears JAX's caches.
+def test_no_cache_of_ours_outlives_those_of_jax():
+    plant, other, y = _Plant(), jm.models.ar1(), ar1_series(0, 20)
+    for call in (jm.filter, jm.loss, jm.loss):
+        call(plant.model, 0.5, y)
+    jm.monitor(plant.model, 0.5, y, false_alarm_every=10)
+    jm.loss(other, GUESS, y)
+    watches = weakref.ref(plant), weakref.ref(other.transition_cov)
+    del plant, other
+    gc.collect()
+    assert watches[1]() is None
+    jax.clear_caches()
+    gc.collect()
+    assert watches[0]() is None

@@ -27,6 +27,7 @@ INTERNAL = re.compile(
 @pytest.fixture(autouse=True)
 def _tuned_again(monkeypatch):
     monkeypatch.setattr(switch, "_failures", [])
+    monkeypatch.setattr(switch, "_is_given_up", False)
     monkeypatch.delenv(switch.VARIABLE, raising=False)
 
 
@@ -86,6 +87,16 @@ def test_an_internal_that_fails_costs_one_warning(module, name, value, tuned, mo
         warnings.simplefilter("always")
         assert_allclose(_results(), tuned, rtol=1e-12)
     assert len(caught) == 1 and switch.VARIABLE in str(caught[0].message)
+
+
+def test_a_call_that_falls_back_turns_nothing_off_for_others(monkeypatch):
+    calls, bind, failing = [], tracing.bind, _loss()
+    monkeypatch.setattr(tracing, "bind", _fail)
+    with pytest.warns(RuntimeWarning, match="plain path"):
+        expected = failing(0.8, Y[0])
+    monkeypatch.setattr(tracing, "bind", lambda *arguments: calls.append(1) or bind(*arguments))
+    assert failing(0.8, Y[0]) == expected and not calls  # It is not tried again,
+    assert _loss()(0.8, Y[0]) == pytest.approx(expected) and calls  # but another model is.
 
 
 def test_a_fault_of_the_users_leaves_the_tuned_path_on():
