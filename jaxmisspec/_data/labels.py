@@ -29,6 +29,12 @@ class Labels:
     states: tuple[str, ...] | None = dataclasses.field(
         default=None, kw_only=True
     )  # The model's `state_names`
+    input_index: Any = dataclasses.field(default=None, kw_only=True)  # Only where y has no index
+
+    @property
+    def clock(self) -> Any:
+        """The index that may say when the rows were."""
+        return self.input_index if self.index is None else self.index
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or (self.columns, self.states) != (other.columns, other.states):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._base.columns import BOOLEAN, INTEGER, REAL, ROUNDED, Columns, bare, is_columns
+from .._base.status import DataWarning, warn
 
 
 def of_frame(values: Float[Any, "rows *columns"], labels: Any, kinds: tuple[str, ...]) -> Any:
@@ -80,9 +81,17 @@ def _paired(function: Callable[[Any, Any], Any], inputs: PyTree, others: PyTree)
     return jax.tree.unflatten(structure, map(function, nodes, partners))
 
 
-def like(inputs: PyTree, others: PyTree) -> PyTree:
+def like(inputs: PyTree, others: PyTree, argument: str = "inputs") -> PyTree:
     """More rows for `others`: the same columns are put in their order, and nameless ones take their names."""
-    return _paired(_like, inputs, others)
+    inputs = _paired(_like, inputs, others)
+    for own, wanted in zip(headers(inputs), headers(others), strict=False):
+        if own and wanted and own != wanted and any(wanted) and len(own) == len(wanted):
+            warn(
+                f"{argument} has the columns {list(own)}, but the earlier inputs had {list(wanted)}. They "
+                "are taken as they stand, so a model that reads by position may mix them up. Rename them.",
+                DataWarning,
+            )
+    return inputs
 
 
 def _under_header(own: Any, other: Any) -> Any:

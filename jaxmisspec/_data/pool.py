@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base import checks
+from .._base.results import replaced
 from .._base.status import Status, first_of
 from .._kalman.interface import Filter
 from .._model import ownership, parameters
 from .._model.model import StateSpaceModel, checked_method
 from .._model.ownership import PooledLayout
 from .._model.parameters import Layout
-from .._xla import fusion
+from .._xla import fusion, shards
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import Labels
@@ -205,18 +206,39 @@ def _read_ownership(problem: Problem, own: tuple[str, ...], records: int) -> Poo
     return ownership.pooled(base, is_own, records)
 
 
+def _with_own_arrays(model: StateSpaceModel) -> StateSpaceModel:
+    """Field by field, since most fields are plain and a small call would feel a walk through them all."""
+
+    def own(leaf: Any) -> Any:
+        return leaf.astype(leaf.dtype.newbyteorder("=")) if isinstance(leaf, np.ndarray) else leaf
+
+    if not isinstance(model, StateSpaceModel):
+        return model
+    copies = {}
+    for name, field in vars(model).items():
+        if isinstance(field, np.ndarray):
+            copies[name] = field.copy()
+        elif (callable(field) or name == "initial_cov") and jax.tree.leaves(field):
+            copies[name] = jax.tree.map(own, field)
+    return replaced(model, **copies)
+
+
 def read_series(
     model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
 ) -> tuple[Series, Labels]:
-    """`read_problem`, for a function that takes `Records` too."""
+    """`read_problem`, for a function that takes `Records` too. It holds no array of the caller's."""
+    model = _with_own_arrays(model)
+    if not is_plain_call():
+        params = shards.on_one_mesh(params)
     if not isinstance(y, Records):
-        return read_problem(model, params, y, inputs, method)
+        problem, labels = read_problem(model, params, y, inputs, method)
+        return problem, arrays.with_input_index(labels, inputs)
     if inputs is not None:
         raise ValueError("y is Records, which holds its own inputs. Pass them as Records(ys, inputs).")
     dtype, labels = arrays.working_dtype(y.y, params), y.labels
     given, values = parameters.flatten(model, params, dtype)
     labels = dataclasses.replace(labels, states=model.state_names)
-    rows = (np if is_plain_call() else jnp).asarray(y.y, dtype)
+    rows: Any = np.array(y.y, dtype) if is_plain_call() else jnp.array(y.y, dtype)
     inputs = arrays.read_inputs(y.inputs, len(rows), dtype, labels)
     whole = Problem(model, checked_method(method, model.method), given, values, rows, inputs)
     layout = _read_ownership(whole, y.own, len(y))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._base import checks
+from .._base import checks, tables
 from .._base.status import Status
 from . import arrays, frames, named
 from .labels import Labels
@@ -123,17 +123,23 @@ class Records(eqx.Module):
         names = tuple(ys) if is_dict else tuple(range(len(ys)))
         given = [None] * len(names) if inputs is None else in_order("inputs", inputs, names)
         read: list[tuple[Any, PyTree, Labels]] = []
+        leaders: dict[Any, Any] = {}  # The first record of each form, since a bare array matches any names
         for name, y, u in zip(names, in_order("ys", ys, names), given, strict=True):
             with about(name):
-                read.append(_read_record(y, u))
-                _check_like_first(read[-1], read[0], names[0])
+                read.append(record := _read_record(y, u, name))
+                form = (record[2].columns is None, *(any(own or ()) for own in named.headers(record[1])))
+                leaders.setdefault(form, (record, name))
+                for leader in leaders.values():
+                    _check_like_first(record, *leader)
         series, rows_of_inputs, labels = zip(*read, strict=True)
         # Short records are padded, which about doubles them.
         arrays.check_room_for_readings(2 * sum(part.size for part in series), series[0].dtype)
         self.y, self.inputs = _end_to_end(*series), named.joined(_end_to_end, rows_of_inputs)
         self.own = (own,) if isinstance(own, str) else tuple(own)
         was_rounded, lengths = any(one.was_rounded for one in labels), tuple(map(len, series))
-        self.labels = RecordLabels(labels[0].columns, None, was_rounded, names, lengths, labels, is_dict)
+        columns = next((one.columns for one in labels if one.columns is not None), None)
+        columns = labels[0].columns if self.y.shape[1] == 1 else columns
+        self.labels = RecordLabels(columns, None, was_rounded, names, lengths, labels, is_dict)
 
     @classmethod
     def from_frame(
@@ -143,13 +149,14 @@ class Records(eqx.Module):
 
         Args:
             frame: The table, with each record's rows in order of time.
-            by: The column that tells the records apart, or a list of such columns.
+            by: The column or index level that tells the records apart, or a list of those.
             y: The observed column, or a list of them.
             inputs: The input columns. The model's functions read them as `u["force"]`, or as an array.
             own: As for `Records`.
         """
         if not (frames.is_frame(frame) and hasattr(frame, "columns")):
             raise TypeError(f"frame must be a pandas or polars DataFrame, not {type(frame).__name__}.")
+        frame = _with_levels_as_columns(frame, by if isinstance(by, list) else [by])
         keys, observed = _columns(frame, "by", by), _columns(frame, "y", y)
         rows: dict[Hashable, list[int]] = {}
         for row, key in enumerate(zip(*(frame[column].to_list() for column in keys), strict=True)):
@@ -178,11 +185,18 @@ class Records(eqx.Module):
         return len(self.labels.names)
 
     def __str__(self) -> str:
-        return (
+        return tables.printable(
             f"{len(self):,} records of {min(self.lengths):,} to {max(self.lengths):,} rows and "
             f"{self.y.shape[-1]} channel(s)."
             + (f" Each has its own {', '.join(self.own)}." if self.own else "")
         )
+
+
+def _with_levels_as_columns(frame: Any, names: list[Any]) -> Any:
+    """The other levels stay as each record's index."""
+    known = frame.index.names if hasattr(frame, "index") else ()
+    levels = [name for name in names if name is not None and name in known and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
 
 
 def _columns(frame: Any, argument: str, names: Any) -> list[Any]:
@@ -190,17 +204,19 @@ def _columns(frame: Any, argument: str, names: Any) -> list[Any]:
     if not names:
         raise ValueError(f"{argument} names no column. Name at least one.")
     for name in (name for name in names if name not in frame.columns):
-        known = [str(column) for column in frame.columns]
+        levels = frame.index.names if argument == "by" and hasattr(frame, "index") else ()
+        known = [str(column) for column in (*frame.columns, *filter(None, levels))]
         raise ValueError(
             f"{argument} names {name!r}, which is not in frame. {checks.suggestion(name, known)}"
         )
     return names
 
 
-def _read_record(y: Any, inputs: PyTree) -> tuple[Any, PyTree, Labels]:
-    y, labels = arrays.read_observations(y, inputs is not None)
+def _read_record(y: Any, inputs: PyTree, name: Hashable) -> tuple[Any, PyTree, Labels]:
+    y, labels = arrays.read_observations(y, inputs is not None, record=f"Record {name!r}: ")
     y = (y if isinstance(y, jax.core.Tracer) else np.asarray(y)).reshape(len(y), -1)
-    return y, arrays.read_inputs(inputs, len(y), arrays.default_dtype(), labels), labels
+    rows = arrays.read_inputs(inputs, len(y), arrays.default_dtype(), labels)
+    return y, rows, arrays.with_input_index(labels, inputs)
 
 
 def _check_like_first(

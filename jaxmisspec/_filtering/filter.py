@@ -9,16 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, linalg, mixture, tables
+from .._base.results import replaced
 from .._base.status import Status, StatusCode, first_of, status_if
-from .._data import named
+from .._data import arrays, bookmark, named
+from .._data.bookmark import NO_BOOKMARK
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, is_past, read_series
 from .._data.problem import Problem, deliver
+from .._data.records import RecordLabels
 from .._kalman.interface import Filter
 from .._kalman.square_root import Factored
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
+from .._xla.compiling import is_plain_call
 from . import passes, recursion
 from .filter_state import FilterState, begin, check_type, is_of_model, moved_on
 from .front_end import FrontEnd
@@ -106,7 +110,7 @@ class Filtered(eqx.Module):
         Under a right model its mean is the number of states, less those known exactly or still diffuse, which
         are left out. Give an angle on the same side of its seam as `means`.
         """
-        truth = jnp.asarray(true_states, self.means.dtype)
+        truth = jnp.asarray(arrays.read_numbers("true_states", true_states)[0], self.means.dtype)
         if truth.shape == self.means.shape[:-1] and self.means.shape[-1] == 1:
             truth = truth[..., None]
         if truth.shape != self.means.shape:
@@ -179,17 +183,43 @@ def filter(
         burn_in: How many first rows of this call to leave out of the log-likelihood.
         state: The `state` of an earlier result, to go on from its last row. The model and `method` must be
             the same, while the parameters' values may change. One row of m channels has shape (1, m).
+            Columns are matched by name, and dates that do not follow the earlier ones are pointed out.
     """
     problem, labels = read_series(model, params, y, inputs, method)
     burn_in = checks.burn_in(burn_in, len(problem.y))
     if isinstance(problem, Pool):
         if state is not None:
             raise ValueError("Each of the Records starts afresh. To go on from a state, pass one series.")
-        return _FILTER.of_records(problem, labels, burn_in)
+        results, has_inputs = _FILTER.of_records(problem, labels, burn_in), problem.inputs is not None
+        assert isinstance(labels, RecordLabels)
+        pairs = zip(results.values() if labels.is_dict else results, labels.each, strict=True)
+        return labels.gather(_bookmarked(result, None, own, has_inputs) for result, own in pairs)
+    bare = None
     if state is not None:
         check_type(state)
+        problem, labels = bookmark.in_earlier_order(state._bookmark, problem, labels)
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
-    return deliver(_FILTER.of_one(problem, burn_in, state), labels)
+        bare = replaced(state, _bookmark=NO_BOOKMARK)  # Labels stay out of compiled code.
+    return deliver(
+        _bookmarked(_FILTER.of_one(problem, burn_in, bare), state, labels, inputs is not None), labels
+    )
+
+
+def _bookmarked(result: Filtered, earlier: FilterState | None, labels: Labels, has_inputs: bool) -> Filtered:
+    mark, recent = NO_BOOKMARK if earlier is None else earlier._bookmark, None
+    if mark is NO_BOOKMARK and labels.columns is None and labels.clock is None:
+        return result
+    if is_plain_call():
+        recent = bookmark.check_follows(mark, _signs(earlier), labels, has_inputs)
+    elif earlier is not None:
+        labels = NO_LABELS  # The carry of a scan must keep its structure.
+    mark = bookmark.moved_to(mark, _signs(result.state), labels, recent)
+    return replaced(result, state=replaced(result.state, _bookmark=mark))
+
+
+def _signs(state: FilterState | None) -> tuple[Any, ...]:
+    """What tells a state from the others of its stream."""
+    return () if state is None else (state._belief.mean, state._belief.cov)
 
 
 def check_room_for_states(problem: Problem, states: int) -> None:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
 from .._base.columns import Columns, is_columns
-from .._data import named
+from .._data import bookmark, named
+from .._data.bookmark import NO_BOOKMARK, Bookmark
 from .._data.problem import Problem
 from .._kalman.inflation import Doubt, Turns
 from .._kalman.square_root import Factored
@@ -20,7 +21,7 @@ from .._kalman.update import Belief
 from .._model.system import System
 from .._storage import saving
 
-# Saved states hold this number. Raise it when a field, a setting or the probe changes.
+# Saved states hold this number. Raise it when a leaf, a setting or the probe changes.
 VERSION = 1
 
 _REMEDY = "Pass the same as when it was made, or start again with state=None."
@@ -43,6 +44,7 @@ class FilterState(eqx.Module):
     _values: Float[Any, " entries"]
     _first_input: list[Any]
     _probe: Float[Any, " size"]
+    _bookmark: Bookmark = eqx.field(static=True, default=NO_BOOKMARK, metadata={"optional": True})
 
     @property
     def mean(self) -> Float[Array, " states"]:
@@ -64,7 +66,8 @@ class FilterState(eqx.Module):
 saving.register(
     "filter",
     FilterState,
-    {"belief": Belief, "factored": Factored, "columns": Columns, "doubt": Doubt, "turns": Turns},
+    {"belief": Belief, "factored": Factored, "columns": Columns, "doubt": Doubt, "turns": Turns}
+    | bookmark.SAVED_AS,
 )
 
 

@@ -10,9 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base import checks
+from .._base.results import replaced
 from .._base.status import Status, StatusCode
-from .._data import arrays, named
-from .._data.problem import Problem, deliver, read_problem
+from .._data import arrays, bookmark, named
+from .._data.pool import read_series
+from .._data.problem import Problem, deliver
+from .._data.records import Records
 from .._kalman.interface import Filter
 from .._model import parameters
 from .._model.model import StateSpaceModel
@@ -53,7 +56,8 @@ def monitor(
         false_alarm_every: The mean number of rows between alarms while the model is right.
         free: Names of the parameters that may change. None takes all that the model does not freeze.
         state: The `state` of the last result, or None to begin. The model, `params` and options must be
-            those that it was made with.
+            those that it was made with. Columns are matched by name, and dates that do not follow the
+            earlier ones are pointed out.
         skip_outliers: How many outlying rows in a row are taken as missing. With 1, no single outlier can
             raise an alarm or disturb the filter. A right model has one outlying row in 1,000.
         typical_inputs: Any number of rows like `inputs`, on which the changes to look for are sized. None
@@ -65,7 +69,10 @@ def monitor(
         raise TypeError(
             "monitor compiles its own loop and checks its state: call it outside jit, vmap and grad."
         )
-    problem, labels = read_problem(model, params, y, inputs, method)
+    if isinstance(y, Records):
+        raise TypeError("monitor watches one stream, not Records. Call it for each record.")
+    problem, labels = read_series(model, params, y, inputs, method)
+    assert isinstance(problem, Problem)
     entries = parameters.select_free(model, problem.layout, free)
     options: dict[str, Any] = {
         "false_alarm_every": _mean_run(false_alarm_every),
@@ -80,20 +87,22 @@ def monitor(
         state = _begin(problem, entries, typical_inputs, options, digest(settings))
     else:
         state = resume(state, problem, settings)
+        problem, labels = bookmark.in_earlier_order(state._bookmark, problem, labels)
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
+    signs = (state.rows, state._memory.beliefs.mean)
+    recent = bookmark.check_follows(state._bookmark, signs, labels, inputs is not None)
     unscored = options["burn_in"] - int(state.rows)
     memory, rows = bank.run(
         problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"]
     )
     total = np.array(int(state.rows) + len(problem.y), np.int64)
+    mark = bookmark.moved_to(state._bookmark, (total, memory.beliefs.mean), labels, recent)
     result = Monitoring(
         alarms=rows.verdict.alarm,
         statistic=rows.verdict.statistic,
         threshold=state._tuning.threshold,
         outliers=rows.is_skipped,
-        state=MonitorState(
-            state.version, total, state._settings, state._first_input, state._probe, state._tuning, memory
-        ),
+        state=replaced(state, rows=total, _memory=memory, _bookmark=mark),
         status=_status(rows),
         _causes=rows.verdict.cause,
         _parameters=rows.verdict.parameter,
@@ -132,7 +141,7 @@ def _read_typical(typical: PyTree, problem: Problem) -> PyTree:
             f"typical_inputs must be like inputs. A row of inputs has shape {shapes[0]}, and a row of "
             f"typical_inputs has {shapes[1]}."
         )
-    return jax.tree.map(np.asarray, named.like(typical, problem.inputs))
+    return jax.tree.map(np.asarray, named.like(typical, problem.inputs, "typical_inputs"))
 
 
 def _begin(

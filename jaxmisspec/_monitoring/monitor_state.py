@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int, PyTree, UInt8
 from .._base import linalg
 from .._base.columns import Columns
 from .._base.status import Status
-from .._data import named
+from .._data import bookmark, named
+from .._data.bookmark import NO_BOOKMARK, Bookmark
 from .._data.problem import Problem
 from .._kalman.inflation import Doubt, Turns
 from .._kalman.update import Belief
@@ -48,6 +49,7 @@ class MonitorState(eqx.Module):
     _probe: tuple[Float[np.ndarray, " size"], ...]
     _tuning: Tuning
     _memory: Memory
+    _bookmark: Bookmark = eqx.field(static=True, default=NO_BOOKMARK, metadata={"optional": True})
 
     def __str__(self) -> str:
         return f"The state of a monitor after {int(self.rows):,} rows (format {int(self.version)})."
@@ -64,6 +66,7 @@ saving.register(
         "monitor.tuning": Tuning,
         "monitor.memory": Memory,
         "monitor.evidence": RunningSums,
+        **bookmark.SAVED_AS,
     },
 )
 
@@ -126,10 +129,10 @@ def digest(settings: dict[str, Any]) -> UInt8[np.ndarray, "settings 8"]:
 
 
 def resume(state: Any, problem: Problem, settings: dict[str, Any]) -> MonitorState:
-    """The state with NumPy leaves, if it belongs to this model and these options."""
+    """The state with NumPy leaves of its own, if it belongs to this model and these options."""
     if not isinstance(state, MonitorState):
         raise TypeError(f"state must be the `.state` of an earlier result, not {type(state).__name__}.")
-    state = jax.tree.map(np.asarray, state)
+    state = jax.tree.map(np.array, state)
     if int(state.version) != VERSION:
         raise ValueError(
             f"state has format version {int(state.version)}, but this jaxmisspec reads version {VERSION}. "

@@ -39,6 +39,11 @@ def read_quotes(
     rates = {name: given for name, given in (("rate", rate), ("dividend", dividend)) if given is not None}
     source = find_columns(quotes, columns) | {name: _rates(quotes, name, rates[name]) for name in rates}
     source = _without_remarks(source)
+    for column in (column for column in source.values() if len(column) and all(map(_is_empty, column))):
+        raise ValueError(
+            f"quotes has no usable row: its column {column.name!r} is empty, so every quote has a missing "
+            "value. Fill it in, or name another column."
+        )
     numeric = {name: source[name] for name in ("strike", "bid", "ask", "spot", *rates)}
     table = pd.DataFrame({**read_dates(source, date_order), **read_numbers(numeric, decimal)})
     for name in rates:
@@ -76,6 +81,12 @@ def usable(table: pd.DataFrame) -> pd.DataFrame:
 def exclude(table: pd.DataFrame, rows: Any, reason: str) -> None:
     """Rule rows out. Each keeps its first reason, so that the counts add up to the table's length."""
     table.loc[rows & (table["status"] == USED), "status"] = reason
+
+
+def _is_empty(cell: Any) -> bool:
+    import pandas as pd
+
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
 
 
 def _without_remarks(source: dict[str, pd.Series]) -> dict[str, pd.Series]:

@@ -35,7 +35,12 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node
     for name, cls in _CLASSES.items():
         if type(node) is cls:
-            fields = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
+            fields = getattr(cls, "_fields", None) or [
+                field.name
+                for field in dataclasses.fields(cls)
+                # Left out while it is unused, so that a release that does not know it can read the file.
+                if not (field.metadata.get("optional") and getattr(node, field.name) is field.default)
+            ]
             return {"class": name, "fields": {key: _encode(getattr(node, key), arrays) for key in fields}}
     if type(node) is dict and all(type(key) is str for key in node):
         return {"dict": {key: _encode(value, arrays) for key, value in node.items()}}
@@ -73,7 +78,8 @@ def _read_path(path: Any) -> Path:
 def save_state(path: str | os.PathLike[str], state: Any) -> None:
     """Save a state to one file, with a checksum and a format version.
 
-    The file is replaced in one step, so a crash or a full disk leaves the earlier one whole.
+    The file is replaced in one step, so a crash or a full disk leaves the earlier one whole. It keeps
+    its mode.
 
     Args:
         path: The file. No suffix is added.

@@ -1,7 +1,10 @@
 """The room in memory, read from mock system files, and the calls that it refuses."""
 
+import ctypes
+import struct
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
@@ -45,6 +48,15 @@ GROUPS = {
             "memory.stat": f"total_inactive_file {100 * MB}",
         },
     ),
+    "v1, limited above a container's root": (
+        "4:memory:/pod/abc",
+        "/pod/abc {} rw - cgroup cgroup rw,memory",
+        {
+            "memory.limit_in_bytes": 2**63 - 4096,
+            "memory.usage_in_bytes": 300 * MB,
+            "memory.stat": f"hierarchical_memory_limit {900 * MB}",
+        },
+    ),
     "v1, nested": (
         "4:memory:/a/b",
         "/ {} rw - cgroup cgroup rw,memory",
@@ -75,6 +87,18 @@ def test_a_resource_limit_counts_less_what_is_in_use(kind, left, tmp_path, monke
     monkeypatch.setattr(resource, "getrlimit", lambda which: (limits.get(which, resource.RLIM_INFINITY),) * 2)
     monkeypatch.setattr(memory, "_PROCESS", tmp_path)
     assert memory.room().size == left
+
+
+def test_windows_is_asked_for_its_memory(monkeypatch):
+    def fill(status):
+        """MEMORYSTATUSEX has 64 bytes. It begins with that size, and has the total at byte 8."""
+        assert struct.unpack_from("I", status._obj) == (64,)
+        struct.pack_into("Q", status._obj, 8, 3000 * MB)
+        return 1
+
+    windows = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
+    assert memory._physical.__wrapped__() == 3000 * MB
 
 
 def study(model, steps):
@@ -125,6 +149,18 @@ def test_what_would_outgrow_memory_is_refused_with_the_limit(case, monkeypatch):
     monkeypatch.setattr(memory, "room", lambda: memory.Room(4e9, "the room"))
     with pytest.raises(ValueError, match=r"would need [\d,.]+ GB. The limit is 2.00 GB, half of the room"):
         TOO_LARGE[case]()
+
+
+def test_a_refusal_quotes_the_rows_that_were_given_and_not_their_padding(monkeypatch):
+    monkeypatch.setattr(memory, "room", lambda: memory.Room(4e9, "the room"))
+    for call in (jm.filter, jm.smooth):
+        with pytest.raises(ValueError, match="for 50,001 rows"):
+            call(wide(100), PARAMS, noise(50_001))
+    for call in (jm.loss, jm.detect):
+        with pytest.raises(ValueError, match="50,001 r"):
+            call(wide(1), PARAMS, noise(50_001), lags=9000)
+    with pytest.raises(ValueError, match=r"shape \(101, 2\)"):
+        jm.filter(wide(1), PARAMS, np.ones((101, 2)))
 
 
 @pytest.mark.slow

@@ -48,10 +48,43 @@ np.testing.assert_allclose(sharded(loss, check_vma=False)(GUESS, y), [loss(GUESS
 """
 
 
+ON_DEFAULT_MESH = """
+import contextlib, jax, numpy as np
+from jax.sharding import NamedSharding, PartitionSpec as P
+import jaxmisspec as jm
+from tests.reference import ar1_series
+from benchmarks.shared.values import GUESS
+
+jax.config.update("jax_enable_x64", True)
+model, y = jm.models.ar1(), np.stack([ar1_series(seed, 64) for seed in range(2)])
+mesh, GAMMAS = jax.make_mesh((2,), ("d",)), np.array([0.5, 0.8])
+spread = lambda array: jax.device_put(array, NamedSharding(mesh, P("d")))
+loss = lambda params, rows: jm.loss(model, params, rows, objective="likelihood")
+for call, batch in (
+    (lambda rows: loss(GUESS, rows), y),
+    (lambda gamma: jax.grad(loss)(GUESS | {"gamma": gamma, "alpha": 3 + 0 * gamma}, y[0])["gamma"], GAMMAS),
+    (lambda gamma: loss(GUESS | {"gamma": gamma}, y[0]), GAMMAS),
+    (lambda rows: jm.correct(model, GUESS, rows).params["gamma"], y),
+):
+    expected = [call(one) for one in batch]
+    for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+        with context():
+            found = jax.jit(jax.vmap(call))(spread(batch))
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+        assert found.sharding.spec == P("d")
+
+study = lambda: jm.monte_carlo(model, GUESS, GUESS, steps=64, replications=2, key=jax.random.key(0))
+with jax.set_mesh(mesh):
+    inside = study()
+np.testing.assert_array_equal(inside.estimates["gamma"], study().estimates["gamma"])
+"""
+
+
 @pytest.mark.slow
-def test_calls_and_gradients_inside_shard_map_equal_the_plain_ones():
+@pytest.mark.parametrize("script", [IN_SHARD_MAP, ON_DEFAULT_MESH], ids=["shard_map", "default mesh"])
+def test_sharded_calls_and_gradients_equal_the_plain_ones(script):
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
-    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", IN_SHARD_MAP]
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script]
     done = subprocess.run(
         command, env=environment, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=400
     )

@@ -3,8 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from ..._data import arrays
 
 BOUNDS: dict[str, tuple[float | None, float | None]] = {
     "kappa": (0.0, None),
@@ -25,7 +29,11 @@ class Heston(NamedTuple):
 
 def as_float(value: Any) -> Float[Array, "..."]:
     """A floating array that keeps the precision of a value that already has one."""
-    array = jnp.asarray(value)
+    if not isinstance(value, (jax.Array, int, float)):
+        value = arrays.read_numbers("A pricing argument", value)[0]
+    if isinstance(value, np.ndarray):
+        value = value.copy() if value.dtype.kind == "f" or arrays.fits_jax(value) else value.astype(float)
+    array = jnp.asarray(float(value) if type(value) is int else value)
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array * 1.0
 
 

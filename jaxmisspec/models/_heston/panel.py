@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..._data import arrays
 from ..._model.model import StateSpaceModel
 from ..._quotes.headers import as_pandas, below_titles
 from ..._quotes.quote_table import USED, read_quotes, usable
@@ -65,7 +66,9 @@ class QuotePanel:
 
     def implied_volatility(self, prices: ArrayLike | pd.DataFrame | None = None) -> pd.DataFrame:
         """The implied volatilities of `y`, or of other prices for the same contracts, such as a model's."""
-        values = np.asarray(self.y if prices is None else prices, float)
+        if isinstance(prices, type(self.y)):
+            prices = self._aligned(prices)
+        values = np.asarray(arrays.read_numbers("prices", self.y if prices is None else prices)[0], float)
         if values.shape != self.y.shape:
             raise ValueError(f"prices must have the shape of y, {self.y.shape}, not {values.shape}.")
         u = self.inputs
@@ -73,6 +76,15 @@ class QuotePanel:
         volatility = black_volatility(undiscounted, u.forward, u.strike, u.maturity, u.call)
         warn_of_unreachable(undiscounted, volatility)
         return type(self.y)(np.asarray(volatility), index=self.y.index, columns=self.y.columns)
+
+    def _aligned(self, prices: pd.DataFrame) -> pd.DataFrame:
+        """By label, along an axis that has the labels of `y`. Others, such as 0, 1, 2, are positions."""
+        for axis, (own, wanted) in enumerate(zip(prices.axes, self.y.axes, strict=True)):
+            if len(own) == len(wanted) and (shared := set(own) & set(wanted)):
+                if len(shared) < len(wanted):
+                    raise ValueError("prices has other dates or channels than y. Give those of the panel.")
+                prices = prices.reindex(wanted, axis=axis)
+        return prices
 
     def __len__(self) -> int:
         return len(self.y)

@@ -101,6 +101,13 @@ def test_noise_follows_the_spread_or_the_vega(quotes):
     np.testing.assert_allclose(moved.dropna() - VOLATILITY, 1e-6, rtol=1e-4)
 
 
+def test_prices_are_matched_to_the_panel_by_their_labels(quotes):
+    panel = heston_from_quotes(quotes)
+    assert panel.implied_volatility(panel.y.iloc[::-1, ::-1]).equals(panel.implied_volatility())
+    with pytest.raises(ValueError, match="other dates"):
+        panel.implied_volatility(panel.y.shift(1, freq="D"))
+
+
 def test_a_locked_quote_keeps_some_noise(quotes):
     quotes.loc[quotes["strike"] == 100, "ask"] = quotes["bid"]
     assert heston_from_quotes(quotes, noise="spread").inputs.noise_unit.min() > 0
@@ -132,6 +139,8 @@ def test_slices_split_the_days_and_the_counts(quotes):
         (lambda q: q.drop(columns="ask"), {}, "no column 'ask'"),
         (lambda q: q.assign(date=7), {}, "'date' must hold dates"),
         (lambda q: q.assign(bid="n/a"), {}, "'bid' must hold numbers, but holds 'n/a'"),
+        (lambda q: q.assign(ask=np.nan), {}, "column 'ask' is empty"),
+        (lambda q: q.assign(expiry=""), {}, "column 'expiry' is empty"),
         (lambda q: q.assign(type="future"), {}, "holds 'future'"),
         (lambda q: q[q["type"] == "C"], {}, "no forward.*give rate= and dividend="),
         (lambda q: q.rename(columns={"bid": "ask", "ask": "bid"}), {}, "no usable row: 1656 crossed"),
