@@ -23,6 +23,33 @@ from benchmarks.real import pendulum as swings
 from benchmarks.real import tanks as two_tanks
 
 ROWS_TO_START = 50
+# A linear oscillator, with time counted in rows.
+SILVERBOX = jm.StateSpaceModel(
+    transition=jm.discretize(
+        lambda p, x, u: jnp.array([x[1], -p["k"] * x[0] - p["c"] * x[1] + p["b"] * u + p["f"]]),
+        1.0,
+        substeps=2,
+    ),
+    observation=lambda p, x, u: x[0] + p["d"] * u + p["e"] * x[1],
+    transition_cov=lambda p, x, u: jnp.array([0.0, p["speed_var"]]),
+    observation_cov=lambda p, x, u: p["sensor_var"],
+    initial_mean=[0.0, 0.0],
+    initial_cov=0.01,
+    bounds={"speed_var": (0, None), "sensor_var": (0, None)},
+    state_names=["position", "speed"],
+)
+SILVERBOX_GUESS = {
+    "k": 0.5,
+    "c": 0.07,
+    "b": 0.5,
+    "f": 0.0,
+    "d": 0.0,
+    "e": 0.0,
+    "speed_var": 1e-6,
+    "sensor_var": 1e-6,
+}
+SILVERBOX_FITTED = slice(40650, 48650)
+SILVERBOX_TESTS = {"multisine": slice(105712, 127400), "arrow": slice(100, 40575)}
 
 
 def free_run(model, params, y, inputs, start=ROWS_TO_START):
@@ -30,37 +57,13 @@ def free_run(model, params, y, inputs, start=ROWS_TO_START):
 
 
 def silverbox(path, **options):
-    """A linear oscillator, with time counted in rows."""
     u, y = pd.read_csv(path).iloc[:, :2].to_numpy().T
-    model = jm.StateSpaceModel(
-        transition=jm.discretize(
-            lambda p, x, u: jnp.array([x[1], -p["k"] * x[0] - p["c"] * x[1] + p["b"] * u + p["f"]]),
-            1.0,
-            substeps=2,
-        ),
-        observation=lambda p, x, u: x[0] + p["d"] * u + p["e"] * x[1],
-        transition_cov=lambda p, x, u: jnp.array([0.0, p["speed_var"]]),
-        observation_cov=lambda p, x, u: p["sensor_var"],
-        initial_mean=[0.0, 0.0],
-        initial_cov=0.01,
-        bounds={"speed_var": (0, None), "sensor_var": (0, None)},
-        state_names=["position", "speed"],
+    report = jm.diagnose(
+        SILVERBOX, SILVERBOX_GUESS, y[SILVERBOX_FITTED], u[SILVERBOX_FITTED], burn_in=20, **options
     )
-    guess = {
-        "k": 0.5,
-        "c": 0.07,
-        "b": 0.5,
-        "f": 0.0,
-        "d": 0.0,
-        "e": 0.0,
-        "speed_var": 1e-6,
-        "sensor_var": 1e-6,
-    }
-    report = jm.diagnose(model, guess, y[40650:48650], u[40650:48650], burn_in=20, **options)
-    tests = {"multisine": slice(105712, 127400), "arrow": slice(100, 40575)}
     return report, {
         f"{name}, mV": 1e3 * free_run(report.model, report.params, y[rows], u[rows])
-        for name, rows in tests.items()
+        for name, rows in SILVERBOX_TESTS.items()
     }
 
 

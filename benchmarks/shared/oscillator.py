@@ -19,6 +19,20 @@ FAULTS = {
     "sensor": ("square", "y[0]", "position"),
     "drift": ("drift", "y[0]", "row"),
 }
+# Faults that no static term mends, with the kind that does.
+DEEP_FAULTS = {
+    "slow actuator": "lag",
+    "slow sensor": "lag",
+    "dead time": "delay",
+    "second mass": "resonance",
+    "hum": "season",
+    "wear": "wander",
+    "crack": "change",
+    "percent error": "proportional",
+    "failing sensor": "variance_change",
+    "dead zone": "curve",
+    "slight wear": "wander",
+}
 _FORCES = {
     "spring": lambda x, v, u: -0.5 * x**3,
     "friction": lambda x, v, u: -0.3 * np.tanh(v / 0.1),
@@ -55,22 +69,46 @@ def record(fault, seed, rows=1000, outliers=0.0, degrees=None):
     )
     force = _FORCES.get(fault, lambda x, v, u: 0.0)
 
-    def rate(state, u):
-        return np.array([state[1], -4 * state[0] - 0.6 * state[1] + u + force(*state, u)])
+    is_late = np.arange(rows) >= 0.6 * rows
+    stiffnesses = {"crack": 4 - 0.8 * is_late}.get(fault, np.full(rows, 4.0))
+    if fault in ("wear", "slight wear"):  # The path has an sd of 0.5, or only its end has.
+        walk = np.cumsum(np.random.default_rng([seed, 1]).normal(0, 0.5 / rows**0.5, rows))
+        stiffnesses = 4 + (walk if fault == "slight wear" else 0.5 * (walk - walk.mean()) / walk.std())
+    late = {"delay": 1, "dead time": 6}.get(fault, 0)
+    pushes = inputs[np.maximum(np.arange(rows) - late, 0)]
+    if fault == "dead zone":
+        pushes = inputs - np.clip(inputs, -0.8, 0.8)
 
-    state, positions = np.zeros(2), np.empty(rows)
-    for row, u in enumerate(np.append(inputs[0], inputs[:-1]) if fault == "delay" else inputs):
-        k1 = rate(state, u)
-        k2 = rate(state + DT / 2 * k1, u)
-        k3 = rate(state + DT / 2 * k2, u)
-        state = (
-            state + DT / 6 * (k1 + 2 * k2 + 2 * k3 + rate(state + DT * k3, u)) + [0, NOISE_SD * noise[0, row]]
-        )
-        positions[row] = state[0]
-    y = positions + NOISE_SD * (noise[1] + 10 * rng.choice([-1, 1], rows) * (rng.random(rows) < outliers))
-    return y + {"sensor": 0.05 * positions**2, "drift": np.linspace(0, 0.15, rows)}.get(fault, 0), inputs
+    def rate(state, u, stiffness):
+        x, v, z, w = state
+        pull = {"slow actuator": z - u, "second mass": 1.5 * (z - x)}.get(fault, 0)
+        hidden = {
+            "slow actuator": ((u - z) / 0.4, 0),
+            "slow sensor": ((x - z) / 0.4, 0),
+            "second mass": (w, 16 * (x - z) - 0.3 * w),
+        }.get(fault, (0, 0))
+        return np.array([v, -stiffness * x - 0.6 * v + u + force(x, v, u) + pull, *hidden])
+
+    state, positions = np.zeros(4), np.empty(rows)
+    for row, forcing in enumerate(zip(pushes, stiffnesses, strict=True)):
+        k1 = rate(state, *forcing)
+        k2 = rate(state + DT / 2 * k1, *forcing)
+        k3 = rate(state + DT / 2 * k2, *forcing)
+        state = state + DT / 6 * (k1 + 2 * k2 + 2 * k3 + rate(state + DT * k3, *forcing))
+        state[1] += NOISE_SD * noise[0, row]
+        positions[row] = state[2 if fault == "slow sensor" else 0]
+    sds = {"percent error": np.hypot(0.03, 0.08 * positions), "failing sensor": NOISE_SD * (1 + is_late)}
+    errors = noise[1] + 10 * rng.choice([-1, 1], rows) * (rng.random(rows) < outliers)
+    added = {
+        "sensor": 0.05 * positions**2,
+        "drift": np.linspace(0, 0.15, rows),
+        "hum": 0.04 * np.sin(2 * np.pi * np.arange(rows) / 7.3),
+    }
+    return positions + sds.get(fault, NOISE_SD) * errors + added.get(fault, 0), inputs
 
 
 def mends(repair, fault):
+    if fault in DEEP_FAULTS:
+        return repair.kind == DEEP_FAULTS[fault]
     kind, equation, start = FAULTS[fault]
     return (repair.kind, repair.equation) == (kind, equation) and repair.term.startswith(start)

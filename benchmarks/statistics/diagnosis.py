@@ -1,56 +1,101 @@
-"""How often `diagnose` names the term that an oscillator's model lacks, and how often it invents one.
+"""How often `diagnose` names the term that a model lacks, clears a wrong model, and faults a right one.
 
-python -m benchmarks.statistics.diagnosis [--runs 40] [--right-runs 200] [--purpose filtering]
+python -m benchmarks.statistics.diagnosis [static] [deep] [right] [--runs 40] [--right-runs 100] [--only NAME ...]
 """
 
 import argparse
 import collections
+import itertools
+import time
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxmisspec as jm
-from benchmarks.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
+from benchmarks.shared import right_models
+from benchmarks.shared.oscillator import DEEP_FAULTS, FAULTS, MODEL, TRUTH, mends, record
 
-NOISES = {"clean": {}, "1% outliers": {"outliers": 0.01}, "Student's t, 4 degrees": {"degrees": 4}}
+
+def diagnose(*arguments, **options):
+    # Each compiled kernel holds memory maps, and Linux allows a process about 65,000.
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+    return jm.diagnose(*arguments, **options)
+
+
+def faults(names, options):
+    print(
+        "fault: runs with the true term first, first or a rival, anywhere; cleared, repaired without it, 2+ terms"
+    )
+    for fault in (name for name in names if not options.only or name in options.only):
+        counts, others, began = np.zeros(6, int), collections.Counter(), time.process_time()
+        for seed in options.first_seed + np.arange(options.runs):
+            report = diagnose(MODEL, TRUTH, *record(fault, seed), purpose=options.purpose)
+            found = [
+                [mends(one, fault) for one in (repair, *repair.rivals)] for repair in report.repairs
+            ] or [[False]]
+            anywhere = any(map(any, found))
+            is_cleared, is_false = (
+                report.verdict in ("right", "parameters"),
+                report.verdict == "repaired" and not anywhere,
+            )
+            counts += [found[0][0], any(found[0]), anywhere, is_cleared, is_false, len(found) > 1]
+            if not any(found[0]):
+                others[report.repairs[0].kind if report.repairs else report.verdict] += 1
+        seconds = time.process_time() - began
+        print(
+            f"{fault:15} {counts.tolist()} of {options.runs}; else {dict(others)}; {seconds:.0f} s",
+            flush=True,
+        )
+
+
+def right(options):
+    print("A right model: the runs that get a repair or are unexplained")
+    rates = []
+    for (name, case), rows, (kind, noise) in itertools.product(
+        right_models.CASES.items(), (100, 1000), right_models.NOISES.items()
+    ):
+        if options.only and name not in options.only:
+            continue
+        verdicts, causes, began = collections.Counter(), collections.Counter(), time.process_time()
+        for seed in options.first_seed + np.arange(options.right_runs):
+            report = diagnose(*case(seed, rows, **noise), purpose=options.purpose)
+            verdicts[report.verdict] += 1
+            seen = [one.view for one in report._outcome.seen] or ["refused"] * (
+                report.verdict == "unexplained"
+            )
+            causes.update([repair.kind for repair in report.repairs[:1]] or seen[:1])
+        rates.append((verdicts["repaired"] + verdicts["unexplained"]) / options.right_runs)
+        seconds = time.process_time() - began
+        print(
+            f"{name}, {rows} rows, {kind}: {rates[-1]:.0%} {dict(causes)}. {dict(verdicts)}; {seconds:.0f} s",
+            flush=True,
+        )
+    print(f"All: {np.mean(rates):.1%}. The worst: {max(rates):.0%}.")
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help="any of static, deep and right; all by default"
+    )
     parser.add_argument("--runs", type=int, default=40)
-    parser.add_argument("--right-runs", type=int, default=200)
+    parser.add_argument("--right-runs", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--purpose", default="filtering")
-    arguments = parser.parse_args()
+    parser.add_argument("--only", nargs="*", help="these faults or right models alone")
+    options = parser.parse_args()
+    parts = options.parts or ("static", "deep", "right")
+    if unknown := set(parts) - {"static", "deep", "right"}:
+        parser.error(f"unknown part {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
-
-    def reports(fault, runs, **noise):
-        for seed in arguments.first_seed + np.arange(runs):
-            yield jm.diagnose(MODEL, TRUTH, *record(fault, seed, **noise), purpose=arguments.purpose)
-
-    print("fault: runs with the true term first, first or a rival, no repair, two or more; median rivals")
-    for fault in FAULTS if arguments.runs else ():
-        found = [report.repairs for report in reports(fault, arguments.runs)]
-        firsts = [repairs[0] for repairs in found if repairs]
-        counts = (
-            sum(mends(first, fault) for first in firsts),
-            sum(any(mends(one, fault) for one in (first, *first.rivals)) for first in firsts),
-            len(found) - len(firsts),
-            sum(len(repairs) > 1 for repairs in found),
-        )
-        rivals = np.median([len(first.rivals) for first in firsts] or [0])
-        print(f"{fault:9} {counts} of {len(found)}; {rivals:g}", flush=True)
-    for name, noise in NOISES.items() if arguments.right_runs else ():
-        runs = arguments.right_runs // (2 if "degrees" in noise else 1)
-        verdicts, kinds, repaired = collections.Counter(), collections.Counter(), 0
-        for report in reports(None, runs, **noise):
-            verdicts[report.verdict] += 1
-            kinds.update(repair.kind for repair in report.repairs)
-            repaired += bool(report.repairs)
-        print(
-            f"No fault, {name}: {repaired} of {runs} get a repair {dict(kinds)}. Verdicts: {dict(verdicts)}",
-            flush=True,
-        )
+    for part, names in (("static", FAULTS), ("deep", DEEP_FAULTS)):
+        if part in parts and options.runs:
+            faults(names, options)
+    if "right" in parts and options.right_runs:
+        right(options)
 
 
 if __name__ == "__main__":

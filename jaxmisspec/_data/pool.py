@@ -19,7 +19,7 @@ from .._model import ownership, parameters
 from .._model.model import StateSpaceModel, checked_method
 from .._model.ownership import PooledLayout
 from .._model.parameters import Layout
-from .._xla import fusion, shards
+from .._xla import fusion
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import Labels
@@ -228,8 +228,6 @@ def read_series(
 ) -> tuple[Series, Labels]:
     """`read_problem`, for a function that takes `Records` too. It holds no array of the caller's."""
     model = _with_own_arrays(model)
-    if not is_plain_call():
-        params = shards.on_one_mesh(params)
     if not isinstance(y, Records):
         problem, labels = read_problem(model, params, y, inputs, method)
         return problem, arrays.with_input_index(labels, inputs)
@@ -241,7 +239,7 @@ def read_series(
     rows: Any = np.array(y.y, dtype) if is_plain_call() else jnp.array(y.y, dtype)
     inputs = arrays.read_inputs(y.inputs, len(rows), dtype, labels)
     whole = Problem(model, checked_method(method, model.method), given, values, rows, inputs)
-    layout = _read_ownership(whole, y.own, len(y))
+    layout = _read_ownership(whole, y.own + model._own, len(y))
     values = layout.spread(given, values)
     if is_plain_call():
         parameters.check_values(layout, values)

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .._base import tables
 from .._data.labels import optional_import
 from .._report import blocks, page
 from . import wording
@@ -52,4 +53,6 @@ class Diagnosis(Account):
         return blocks.as_text(wording.sections(self, with_figures=False))
 
     def __repr__(self) -> str:
-        return f"Diagnosis(verdict={self.verdict!r}, repairs={[repair.formula for repair in self.repairs]})"
+        return tables.printable(
+            f"Diagnosis(verdict={self.verdict!r}, repairs={[repair.formula for repair in self.repairs]})"
+        )

@@ -105,7 +105,7 @@ class Round:
             best.gain / (best.inflation if self.fit.runs_free else 1),
             np.nan_to_num(best.entry.score, nan=np.inf),
         )
-        if not entry.term.states:
+        if not entry.term.states or entry.term.kind == best.term.kind:
             return entry.score > _FAR_BEHIND * top
         is_mended = not self.fit.runs_free and best.fit.assessment.structure.test.p_of_dynamics > self.level
         return entry.score > (_BEHIND_A_MENDED_FIT if is_mended else _BEHIND_WITH_STATES) * top

@@ -193,6 +193,16 @@ class StateSpaceModel(eqx.Module):
         if isinstance(self.initial_mean, np.ndarray) and self.initial_mean.ndim < 2:
             check_state_count(self, self.initial_cov, self.initial_mean.size)
 
+    @property
+    def _extension(self) -> Any:
+        """The terms that a diagnosis has added, if any."""
+        return getattr(self.transition, "extension", None)
+
+    @property
+    def _own(self) -> tuple[str, ...]:
+        """The parameters that a repair has made each record's own."""
+        return () if self._extension is None else self._extension.own
+
 
 def checked_method(method: Any, default: Filter) -> Filter:
     if method is not None and not isinstance(method, Filter):

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base import checks
 from .._base.backend import namespace
+from .._xla import shards
+from .._xla.compiling import is_plain_call
 from .bounds import COVARIANCE, Bounds
 from .model import StateSpaceModel
 
@@ -176,7 +178,7 @@ def flatten(model: StateSpaceModel, params: PyTree, dtype: Any) -> tuple[Layout,
     if not isinstance(model, StateSpaceModel):
         hint = " Call it to build the model." if callable(model) else ""
         raise TypeError(f"model must be a StateSpaceModel, not {type(model).__name__}.{hint}")
-    leaves, structure = jax.tree.flatten(params)
+    leaves, structure = jax.tree.flatten(params if is_plain_call() else shards.on_one_mesh(params))
     shapes = tuple(np.shape(leaf) if is_number(leaf) else None for leaf in leaves)
     constants = tuple(leaf if shape is None else None for leaf, shape in zip(leaves, shapes, strict=True))
     if any(constant is not None for constant in constants):

@@ -27,7 +27,9 @@ def as_text(sections: Sections) -> str:
         if isinstance(block, Table):
             return tables.table(*block)
         if isinstance(block, Code):
-            return "\n".join(f"    {tables._cell(line)}" for line in block.text.split("\n"))
+            return "\n".join(
+                f"    {tables.printable(tables.one_line(line))}" for line in block.text.split("\n")
+            )
         return tables.paragraph(str(block))
 
     return "\n\n".join(

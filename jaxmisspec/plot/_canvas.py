@@ -37,7 +37,7 @@ def check_result(argument: str, result: Any, kinds: tuple[type, ...], source: st
 
 
 def short(name: Any) -> str:
-    text = tables.paragraph(str(name)).replace("\n", " ")
+    text = tables.one_line(str(name))
     half = _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
 

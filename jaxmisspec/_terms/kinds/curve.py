@@ -19,7 +19,8 @@ from ..vocabulary import Vocabulary, less, literal, rounded
 _PIECES, _ROWS_A_PIECE, _TAIL = 10, 12, 0.005
 # The strengths of the penalty that are weighed, beside the information in the smoothest bend.
 _STRENGTHS = np.logspace(-7, 0, 15)
-_LEAST_NEW = 1e-4
+# A level or a slope comes with the curve if this share of it is new to the model, and it has this score.
+_LEAST_NEW, _LEAST_SCORE = 0.01, 6
 
 
 def _bends(offsets: Any, widths: Any) -> Any:
@@ -111,7 +112,8 @@ class Curve(Term):
 
     def _smoothed(self, regression: Regression) -> Candidate:
         """With the penalty of the greatest marginal likelihood. The regressors are 1, v, and the bends."""
-        is_new = np.diag(regression.gram)[:2] > _LEAST_NEW * regression.squares[:2]
+        left, sizes = np.diag(regression.gram)[:2], regression.squares[:2]
+        is_new = (left > _LEAST_NEW * sizes) & (regression.sums[:2] ** 2 > _LEAST_SCORE * left)
         straight, bent = regression.part(np.flatnonzero(is_new)), slice(2, None)
         cross = regression.gram[bent, :2][:, is_new]
         follow = cross @ _inverse(straight.gram)
@@ -150,6 +152,11 @@ class Curve(Term):
                 terms.append(blank._with(equation=survey.moved_most_by(place), port="input"))
             for term in terms:
                 yield term._smoothed(survey.scores.together(survey.respond(signals, *term._target)))
+
+    def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
+        for name in ("has_level", "has_slope"):
+            has = getattr(self, name)
+            yield self._with(**{name: not has}, degrees=self.degrees + (-1 if has else 1))
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         values, name, scale = estimate.values, words.variables[self.source], self.widths[0]
