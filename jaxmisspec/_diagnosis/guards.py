@@ -13,14 +13,14 @@ from .fitter import Fit
 from .performance import Errors, blocks_of, held_out, in_sample, rmse
 from .surveying import Surveyor, estimate_of
 
-# Ratios of root mean squares. Beyond the first a run is worse, and beyond the second no luck explains it.
-_WORSE, _FAR_WORSE = 1.1, 2.0
+# Ratios of root mean squares. Beyond the first a run is worse. One stretch that a held-out fit must
+# extrapolate to can give the second, and no luck explains the third.
+_WORSE, _MUCH_WORSE, _FAR_WORSE = 1.1, 1.5, 2.0
+_STEADY = 1.5  # Standard errors
 # A channel runs free well if its error is below this share of its sd. One that wanders has no run to spoil.
 _GOOD_RUN = 0.6
 # The least share of a free run's held-out mean square that a term for simulation must remove.
 _WORTHWHILE = 0.03
-# Fitting a needless value costs about 1 in held-out deviance, which is no clear loss.
-_CLEAR_LOSS = 4.0
 # In ranges of the data: how far beyond them a replay may go and still be within reach.
 _REACH = 1.0
 # A response is notable above this share of a channel's sd, and has vanished below this share of what it was.
@@ -80,8 +80,9 @@ class Guards:
     def _on_other_rows(self, fit: Fit, before: Fit) -> str | None:
         ours, theirs = held_out(fit), held_out(before)
         if not fit.runs_free:
-            is_worse = np.isfinite(theirs.deviance) and not ours.deviance < theirs.deviance + _CLEAR_LOSS
-            return "it predicts the rows that it was not fitted on worse" if is_worse else None
+            runs = _common(ours.one_step, theirs.one_step)
+            is_worse = self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))
+            return "it predicts the rows that it was not fitted on worse" if is_worse.any() else None
         squares = self._block_squares(fit, *_common(ours.free_run, theirs.free_run))
         gains = np.mean((squares[1] - squares[0]) / np.maximum(squares[1].sum(axis=0), 1e-300), axis=1)
         helps = gains.sum() > _WORTHWHILE and (np.sum(gains > 0) > 1 or fit.terms[-1]._is_tied)
@@ -96,15 +97,18 @@ class Guards:
             [[np.nansum(np.where(block, run, 0) ** 2, axis=0) for block in blocks_of(fit)] for run in runs]
         )
 
+    def _is_steady_loss(self, fit: Fit, runs: tuple[Errors, Errors]) -> np.ndarray:
+        """In each channel: whether the first run is worse by more than the blocks differ."""
+        losses = np.subtract(*self._block_squares(fit, *runs))
+        return losses.mean(axis=0) > _STEADY * losses.std(axis=0, ddof=1) / len(losses) ** 0.5
+
     def _spoils_run(self, fit: Fit, before: Fit) -> str | None:
         for where, measure in (("", in_sample), (" on held-out rows", held_out)):
             runs = _common(measure(fit).free_run, measure(before).free_run)
             ours, theirs = map(rmse, runs)
-            losses = np.subtract(*self._block_squares(fit, *runs))
-            is_steady = losses.mean(axis=0) > losses.std(axis=0, ddof=1) * 1.5 / len(losses) ** 0.5
             is_clear = (
-                (theirs < _GOOD_RUN * self._sds)
-                | (is_steady & bool(where))
+                ((theirs < _GOOD_RUN * self._sds) & ~(ours <= (_MUCH_WORSE if where else _WORSE) * theirs))
+                | (self._is_steady_loss(fit, runs) & bool(where))
                 | ~(ours < _FAR_WORSE * np.maximum(theirs, self._sds))
             )
             for channel in np.flatnonzero(np.isfinite(theirs) & ~(ours <= _WORSE * theirs) & is_clear):

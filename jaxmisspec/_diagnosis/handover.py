@@ -65,7 +65,7 @@ def model_and_params(
         ]
         kept = {name: getattr(model, name) for name in ("bounds", "method", "state_names")}
         model = (
-            as_model(dataclasses.replace(extension, slots=None), **kept)
+            as_model(dataclasses.replace(extension, slots=None, block=None), **kept)
             if extension.terms
             else extension.base
         )

@@ -12,13 +12,12 @@ Errors = Float[
     np.ndarray, "rows channels"
 ]  # NaN where they are not counted, and infinite once a run diverges
 
-_BLOCKS, _STEPS, _TOLERANCE = 5, 4, 1.0
+_FOLDS, _STEPS, _TOLERANCE = 5, 4, 1.0
 
 
 class Performance(NamedTuple):
     one_step: Errors
     free_run: Errors
-    deviance: float = 0.0  # Of the held-out rows, one step ahead
 
 
 def _counted(errors: np.ndarray, is_counted: Flags) -> Errors:
@@ -40,14 +39,14 @@ def in_sample(fit: Fit) -> Performance:
 
 
 def blocks_of(fit: Fit) -> list[Flags]:
-    """A record's first rows stay in every fit: nothing else tells a free start."""
+    """Tenths of the rows. A record's first rows stay in every fit: nothing else tells a free start."""
     is_late = fit.setting.is_late
-    parts = np.array_split(np.flatnonzero(is_late.any(axis=1)), _BLOCKS)
+    parts = np.array_split(np.flatnonzero(is_late.any(axis=1)), 2 * _FOLDS)
     return [np.isin(np.arange(len(is_late)), rows)[:, None] & is_late for rows in parts]
 
 
 def held_out(fit: Fit) -> Performance:
-    """Each fifth of the rows under a fit that left it out. A free run starts from the rows before it.
+    """Each tenth of the rows under a fit that left it out, with one other. A free run spans that tenth.
 
     A term that is tied to a row or a record keeps its fitted values, as no other rows can tell them.
     """
@@ -58,17 +57,15 @@ def held_out(fit: Fit) -> Performance:
         is_held[np.concatenate([np.zeros(0, int), *places.values()])] = term._is_tied
     if program.sharing is not None:
         is_held |= program.sharing.owner >= 0
-    one_step, free_run, deviance = *np.full((2, *fit.hidden.shape), np.nan), 0.0
-    for block in blocks_of(fit):
+    (one_step, free_run), blocks = np.full((2, *fit.hidden.shape), np.nan), blocks_of(fit)
+    for block in map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]):
         whole, vector = fit.run, fit.vector
         if fit.minimum is not None and len(fit.point):
             other = minimized(fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held)
             whole, vector = other.trace, other.vector
         errors = whole.trace.errors
-        one_step[block], deviance = errors[block], deviance + float(whole.residuals.deviance[block].sum())
+        one_step[block] = errors[block]
         free_run[block] = (errors if fit.runs_free else program.trace(vector, block).errors)[block]
     is_counted = fit.setting.is_late & ~fit.outliers
-    fit.notes["held out"] = Performance(
-        _counted(one_step, is_counted), _counted(free_run, is_counted), deviance
-    )
+    fit.notes["held out"] = Performance(_counted(one_step, is_counted), _counted(free_run, is_counted))
     return fit.notes["held out"]

@@ -27,6 +27,7 @@ from .._residuals.directions import Sharing, sharing_of
 from .._screening.linear_filter import Trace
 from .._terms.augment import as_model
 from .._terms.extension import Extension
+from .._terms.linear_block import Matrices, Reader
 from .._terms.memory import Timed
 from .._terms.now import Now
 from .._terms.slots import Slots
@@ -60,9 +61,10 @@ def _pass(
     y: Float[Any, "rows channels"],
     tangents: Float[Any, "directions free"],
     of_slots: Float[Any, "directions slots values"],
+    of_block: Matrices | None,
 ) -> tuple[Residuals, Residuals | None, Any]:
     """`series.y` is what the filter sees, and `y` what its predictions are compared with."""
-    slots = extension.slots
+    slots, block = extension.slots, extension.block
     assert slots is not None
     inputs, of_filter, (n, _, places, _) = (
         series.inputs,
@@ -95,18 +97,26 @@ def _pass(
         return Trace(*parts, step.prediction)
 
     def run(move: Float[Array, " directions"] | None) -> Any:
-        own, values = series.values[np.array(free, int)], slots.values
+        numbers = series.values[np.array(free, int)], slots.values, block and block.matrices
         if move is not None:
-            own, values = (
-                own + jnp.sum(move[:, None] * tangents, 0),
-                values + jnp.sum(move[:, None, None] * of_slots, 0),
+            numbers = jax.tree.map(
+                lambda own, slopes: own + jnp.sum(move.reshape(-1, *[1] * own.ndim) * slopes, 0),
+                numbers,
+                (tangents, of_slots, of_block),
             )
-        moved, params = (
-            eqx.tree_at(lambda one: one.values, slots, values),
-            series.layout.tree_with(series.values, free, own),
+        params, moved = (
+            series.layout.tree_with(series.values, free, numbers[0]),
+            dataclasses.replace(slots, values=numbers[1]),
         )
-        timed = inputs._replace(past=inputs.past[:, len(values) :], of_slots=moved.by_row(rows))
-        extended = series._replace(model=as_model(dataclasses.replace(extension, slots=moved)), inputs=timed)
+        timed = inputs._replace(past=inputs.past[:, len(moved.values) :], of_slots=moved.by_row(rows))
+        if block and len(by_row := numbers[2].by_row) > 1:
+            timed = timed._replace(
+                of_block=jnp.pad(by_row, [(0, len(y) - len(by_row)), (0, 0), (0, 0)], "edge")
+            )
+        every = dataclasses.replace(
+            extension, slots=moved, block=block and block._replace(matrices=numbers[2])
+        )
+        extended = series._replace(model=as_model(every), inputs=timed)
         residuals, is_spent, status, trace = run_filter(
             extended, of_filter, _WANTED, params, also=keep, checks_start=False
         )
@@ -177,29 +187,37 @@ class Program:
         self.series, self.free = with_own(
             setting.series, setting.free, [term._owns for term in terms if term._owns]
         )
-        self._acting = [index for index, term in enumerate(terms) if not term._owns]
-        slots, self._slots = Slots.of(
-            [terms[i] for i in self._acting], menu, extension.shape.states, self.series.y.dtype
+        self._in_block = [index for index, term in enumerate(terms) if term.states and term._ports]
+        self._acting = [i for i, term in enumerate(terms) if not term._owns and i not in self._in_block]
+        (n, m, columns, _), dtype, clock = extension.shape, self.series.y.dtype, setting.clock
+        slots, self._slots = Slots.of([terms[i] for i in self._acting], menu, n, dtype)
+        steps = 1.0 if extension.step is None or clock.is_even else clock.durations / clock.step
+        self._reader = Reader(
+            [terms[i] for i in self._in_block], n, n + len(columns), m, steps, clock.is_continuous
         )
-        self.extension = dataclasses.replace(extension, slots=slots)
 
         self.places: list[dict[str, np.ndarray]] = [{} for _ in terms]  # In the vector
-        numbers, positions = [], [np.zeros(0, int)]
-        for index, slot in zip(self._acting, self._slots, strict=True):
-            for (name, own), number in zip(
-                slots.positions(terms[index], slot).items(), terms[index].parameters().values(), strict=True
-            ):
-                slots.values.flat[own] = number.start
+        numbers, positions, first = [], [np.zeros(0, int)], len(self.free)
+        for index in self._acting + self._in_block:
+            for name, number in terms[index].parameters().items():
                 if not number.is_fixed:
-                    self.places[index][name] = len(self.free) + sum(map(len, positions)) + np.arange(len(own))
-                    positions.append(own)
                     numbers.append(np.broadcast_arrays(*map(np.atleast_1d, (*number[:3], number.prior_sd))))
+                    self.places[index][name] = first + np.arange(np.size(number.start))
+                    first += np.size(number.start)
+        for index, slot in zip(self._acting, self._slots, strict=True):
+            for name, own in slots.positions(terms[index], slot).items():
+                slots.values.flat[own] = terms[index].parameters()[name].start
+                positions += [own] * (name in self.places[index])
         self._positions = np.concatenate(positions)
         starts, lower, upper, sds = np.concatenate([np.zeros((4, 0)), *numbers], axis=1)
         own = Coordinates.of(self.series.layout, np.asarray(self.series.values, float), self.free)
         self.coordinates = Coordinates(
             np.append(own.given, starts), np.hstack([own.limits, [lower, upper]]), own.matrices
         )
+        block = self._reader.block(
+            [self.numbers_of(self.coordinates.given, i) for i in self._in_block], dtype
+        )
+        self.extension = dataclasses.replace(extension, slots=slots, block=block if self._in_block else None)
         self.prior_sd = np.append(np.full(len(self.free), np.inf), sds) if np.isfinite(sds).any() else None
         self.sharing = _sharing(self.series, self.free, len(starts))
         # One pass has room for the parameters and a term or two. More take further passes.
@@ -212,12 +230,32 @@ class Program:
 
     def states_of(self, index: int) -> slice:
         """Where a term's own states stand."""
-        slot, slots = self._slots[self._acting.index(index)], self.extension.slots
+        slots, is_in_block = self.extension.slots, index in self._in_block
         assert slots is not None
-        first = self.extension.shape.states + sum(
-            len(t.states) for t in self.extension.terms + slots.coded[:slot]
-        )
+        earlier = slots.coded if is_in_block else slots.coded[: self._slots[self._acting.index(index)]]
+        first = self.extension.shape.states + sum(len(term.states) for term in self.extension.terms + earlier)
+        first += self._reader.firsts[self._in_block.index(index)] if is_in_block else 0
         return slice(first, first + len(self.terms[index].states))
+
+    def _block(self, vector: Vector, tangents: Float[np.ndarray, "directions fitted"]) -> tuple[Any, Any]:
+        """Its matrices, and their slopes by central differences."""
+        if not self._in_block:
+            return None, None
+        total = self._reader.blank()
+        slopes = Matrices(*(np.zeros((len(tangents), *own.shape)) for own in total))
+        for k, index in enumerate(self._in_block):
+            total = Matrices(*map(np.add, total, self._reader.matrices(k, self.numbers_of(vector, index))))
+            for (place,) in self.places[index].values():
+                if not tangents[:, place].any():
+                    continue
+                step = np.zeros(len(vector))
+                step[place] = 1e-6 * (abs(vector[place]) or np.abs(tangents[:, place]).max())
+                ends = (
+                    self._reader.matrices(k, self.numbers_of(vector + sign * step, index)) for sign in (1, -1)
+                )
+                for slope, above, below in zip(slopes, *ends, strict=True):
+                    slope += np.multiply.outer(tangents[:, place], (above - below) / (2 * step[place]))
+        return jax.tree.map(lambda own: own.astype(self.series.y.dtype), (total, slopes))
 
     def values_of(self, vector: Vector) -> Float[np.ndarray, " entries"]:
         """All of the model's own parameters."""
@@ -251,20 +289,27 @@ class Program:
         )
         y = np.concatenate([y, np.full((len(seen.y) - len(y), y.shape[1]), np.nan, dtype)])
         tangents = np.zeros((width, len(self.free)), dtype), np.zeros((width, *slots.values.shape), dtype)
-        return seen, self.scoring.of_filter, self.free, self.extension, y, *tangents
+        of_block = self._block(self.coordinates.given, np.zeros((width, len(self.coordinates.given))))[1]
+        return seen, self.scoring.of_filter, self.free, self.extension, y, *tangents, of_block
 
     def _prepared(self, unseen: Any, inputs: PyTree, width: int) -> Any:
         arguments, dtype, count = self._arguments(unseen, inputs, width), self.series.y.dtype, len(self.free)
-        blank = arguments[3].slots.values
-        call = _pass.for_other((arguments[0].values, blank, *arguments[-2:]), *arguments)
+        blank, block, of_terms = (
+            arguments[3].slots.values,
+            arguments[3].block,
+            slice(count, count + len(self._positions)),
+        )
+        changing = (arguments[0].values, blank, block and block.matrices, arguments[-3:])
+        call = _pass.for_other(tuple(jax.tree.leaves(changing)), *arguments)
 
         def run(vector: Vector, tangents: Float[np.ndarray, "directions fitted"]) -> Any:
+            tangents = np.pad(tangents, [(0, width - len(tangents)), (0, 0)])
             values, of_slots = blank.copy(), np.zeros((width, *blank.shape), dtype)
-            values.flat[self._positions] = vector[count:]
-            of_slots.reshape(width, blank.size)[: len(tangents), self._positions] = tangents[:, count:]
-            own = np.zeros((width, count), dtype)
-            own[: len(tangents)] = tangents[:, :count]
-            return call(self.values_of(vector).astype(dtype), values, own, of_slots)
+            values.flat[self._positions] = vector[of_terms]
+            of_slots.reshape(width, blank.size)[:, self._positions] = tangents[:, of_terms]
+            matrices, of_block = self._block(vector, tangents)
+            moves = tangents[:, :count].astype(dtype), of_slots, of_block
+            return call(*jax.tree.leaves((self.values_of(vector).astype(dtype), values, matrices, moves)))
 
         return run
 

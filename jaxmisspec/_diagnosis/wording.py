@@ -148,8 +148,8 @@ def _of_errors(report: Account) -> list[Block]:
         for channel, name in enumerate(report._words.channels[:_CHANNELS_SHOWN])
         for way in _ways(report)
     ]
-    run = "" if report.purpose == "simulation" else " A free run spans that fifth."
-    notes = [f"Each fifth of the rows is predicted by a fit that left it out.{run}"]
+    run = "" if report.purpose == "simulation" else " A free run spans that tenth."
+    notes = [f"Each tenth of the rows is predicted by a fit that left it out.{run}"]
     if report.repairs:
         notes.append(
             "The terms were chosen on all rows, so these figures and the standard errors are optimistic. Confirm a repair on new data."

@@ -125,6 +125,7 @@ def augment(
         is_nested=extension.is_nested or nests,
         movable=tuple(one for one in extension.movable if one.entry in moved),
         slots=None,
+        block=None,
     )
     state_names = list(
         (model.state_names or NO_LABELS.state_names(extension.shape.states))[: extension.shape.states]

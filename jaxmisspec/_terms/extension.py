@@ -15,9 +15,10 @@ from .._base.linalg import Covariance
 from .._model.model import StateSpaceModel, is_start_by_state
 from .._model.ode import _IntegratedNoise, _Integrator, step_of_row
 from .._model.parameters import is_number
+from .linear_block import LinearBlock
 from .memory import Memory
 from .now import Now
-from .slots import PLACES, Slots, place_of
+from .slots import PLACES, Slots, at_places, place_of
 from .term import EVERYWHERE, NOWHERE, Term, Values
 
 State = Float[Array, " states"]
@@ -92,7 +93,7 @@ def shifted(tree: PyTree, places: list[tuple[int, int]], change: Callable[[int, 
 
 
 class Extension(eqx.Module):
-    """`terms` take their values from the parameters, by `names`. A search adds `slots`, which hold their own.
+    """`terms` take their values from the parameters, by `names`. A search adds `slots` and a `block`, which hold their own.
 
     With slots, a row of inputs is `Timed`, so that a term that counts or looks back needs no memory.
     """
@@ -105,6 +106,7 @@ class Extension(eqx.Module):
     movable: tuple[Movable, ...] = eqx.field(static=True, default=())
     step: Float[Any, ""] | None = None  # A typical one, where the inputs give each row's
     slots: Slots | None = None
+    block: LinearBlock | None = None
 
     @property
     def integrator(self) -> _Integrator | None:
@@ -120,7 +122,7 @@ class Extension(eqx.Module):
 
     @property
     def hidden(self) -> int:
-        return sum(len(term.states) for term in self._every_term)
+        return sum(len(term.states) for term in self._every_term) + (self.block.size if self.block else 0)
 
     @property
     def own(self) -> tuple[str, ...]:
@@ -129,7 +131,7 @@ class Extension(eqx.Module):
 
     @property
     def reads_innovations(self) -> bool:
-        return any(term._reads_innovations for term in self._every_term)
+        return self.block is not None or any(term._reads_innovations for term in self._every_term)
 
     def separated(self, params: PyTree) -> tuple[PyTree, tuple[Values, ...]]:
         """The parameters of the model as it was given, and each term's."""
@@ -176,13 +178,8 @@ class Extension(eqx.Module):
         if self.slots is None:
             memory = memory if in_reading else self.memory.advanced(memory, inputs, steps)
             u = self.memory.read(memory, u)
-        leaves, entries = jax.tree.leaves(p.own), self._entries(p.own) if self.movable else []
-        movable = {
-            one.entry: jnp.ravel(leaves[leaf])[i]
-            for one, (leaf, i) in zip(self.movable, entries, strict=True)
-        }
         variables, flags = jnp.concatenate([x, inputs]), (integrator is not None, in_reading)
-        return Now(variables, len(x), p.own, own, z, dt, steps, *u[1:], movable, *flags), memory
+        return Now(variables, len(x), p.own, own, z, dt, steps, *u[1:], None, *flags), memory
 
     def _each(self, p: Prepared, now: Now) -> Iterator[tuple[Term, Values, Now]]:
         slots, first = self.slots, 0
@@ -200,8 +197,11 @@ class Extension(eqx.Module):
                 if is_known and (place == NOWHERE or place_of(port, place, now.states) != where):
                     continue
                 if port == where or (port == "equation" and where in ("state", "sensor")):
+                    amount = jnp.asarray(amount, dtype).reshape(())
                     part = jnp.where(
-                        (places == place) | (place == EVERYWHERE), jnp.asarray(amount, dtype).reshape(()), 0
+                        (places == place) | (place == EVERYWHERE),
+                        jnp.log1p(amount) if where == "variance" else amount,
+                        0,
                     )
                     total = part if total is None else total + part
         return total
@@ -211,7 +211,7 @@ class Extension(eqx.Module):
         places, slots = np.array(places, np.int32), self.slots
         if slots is None or not len(places):
             return lambda now: self._coded_total(where, places, p, now) if len(places) else None
-        of_row = slots.of_row(where, places, row.of_slots)
+        of_row = at_places(where, places, slots.targets, row.of_slots)
         # Traced once for all the stages of a step.
         of_states = jax.jit(
             lambda variables, u: slots.of_states(where, places, row.replace(variables=variables, u=u))
@@ -221,6 +221,7 @@ class Extension(eqx.Module):
             parts = (
                 of_states(now.variables, now.u) if where in PLACES else None,
                 self._coded_total(where, places, p, now),
+                None if self.block is None else at_places(where, places, *self.block.amounts(now)),
             )
             return sum((part for part in parts if part is not None), of_row)
 
@@ -255,7 +256,13 @@ class Extension(eqx.Module):
             )
             value, terms = as_vector(value_of(function, *arguments(now)), state.dtype), of_states(now)
             rates = _stacked((one.rate for one in self._dynamics(p, now)), state.dtype)
-            return jnp.concatenate([value if terms is None else value + terms, rates])
+            return jnp.concatenate(
+                [
+                    value if terms is None else value + terms,
+                    rates,
+                    *([self.block.rates(now)] if self.block else []),
+                ]
+            )
 
         return right_side
 
@@ -274,9 +281,10 @@ class Extension(eqx.Module):
         else:
             x, change = jnp.split(self._right_side(given, p, now)(None, both, now.u), [n])
             z = now.z + change
-        z = _stacked(
+        own = _stacked(
             (z[i] if one.next is None else one.next for i, one in enumerate(self._dynamics(p, now))), x.dtype
         )
+        z = own if self.block is None else jnp.concatenate([own, self.block.following(now, z[len(own) :])])
         shocks = self._totals("shock", range(n), p, now)(now)
         return jnp.concatenate([x if shocks is None else x + shocks, z, memory])
 
@@ -288,7 +296,7 @@ class Extension(eqx.Module):
         return value if terms is None else value + terms
 
     def _with_noise_terms(self, cov: Covariance, equations: range, p: Prepared, now: Now) -> Covariance:
-        logs, added = (self._totals(where, equations, p, now)(now) for where in ("log_variance", "noise"))
+        logs, added = (self._totals(where, equations, p, now)(now) for where in ("variance", "noise"))
         if logs is not None:
             roots = jnp.exp(jnp.pad(logs, (0, len(cov) - len(logs))) / 2)
             cov = cov * (roots**2 if cov.ndim == 1 else linalg.outer(roots, roots))
@@ -314,6 +322,7 @@ class Extension(eqx.Module):
             cov = self._given_noise(given, n, p, now)
         cov, size = self._with_noise_terms(cov, range(n), p, now), n + self.hidden + self.memory.size
         fresh = _stacked((one.noise for one in self._dynamics(p, now)), dtype)
+        fresh = fresh if self.block is None else jnp.concatenate([fresh, self.block.noises(now)])
         return _plus_variances(
             _padded(cov, size), jnp.pad(fresh, (n, self.memory.size)) if self.hidden else None
         )
@@ -331,10 +340,16 @@ class Extension(eqx.Module):
         mean = jnp.atleast_1d(jnp.asarray(given(p.own) if callable(given) else given)) * 1.0
         variables = jnp.pad(mean, (0, len(self.shape.columns)))
         now = Now(
-            variables, len(mean), p.own, z=jnp.zeros(self.hidden), is_continuous=self.integrator is not None
+            variables,
+            len(mean),
+            p.own,
+            z=jnp.zeros(self.hidden, mean.dtype),
+            is_continuous=self.integrator is not None,
         )
         pairs = [pair for term, values, own in self._each(p, now) for pair in term.start(values, own)]
         means, variances = (_stacked((pair[k] for pair in pairs), mean.dtype) for k in range(2))
+        if self.block is not None:
+            means, variances = map(jnp.append, (means, variances), self.block.start(now))
         return mean, jnp.pad(means, (0, self.memory.size)), jnp.pad(variances, (0, self.memory.size))
 
     def initial_mean(self, params: PyTree) -> State:
@@ -360,10 +375,11 @@ class Extension(eqx.Module):
         """The state once the terms have taken in a row's standardised innovations."""
         p, (x, z, memory) = self.opened(params), self._split(state)
         each = self._each(p, Now(x, len(x), p.own, z=z))
-        z = _stacked(
+        own = _stacked(
             itertools.chain(*(term._feedback(values, own, squares) for term, values, own in each)), x.dtype
         )
-        return jnp.concatenate([x, z, memory])
+        rest = [] if self.block is None else [self.block.fed(z[len(own) :], squares)]
+        return jnp.concatenate([x, own, *rest, memory])
 
 
 def _within(value: Array, movable: Movable) -> Array:

@@ -4,10 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from .._base.backend import namespace
 from .._screening.survey import Signals, Survey
 from .estimate import Estimate
 from .now import Now
@@ -34,21 +32,16 @@ class Follower(Term):
     def _output(self, values: Values, now: Now) -> Any:
         raise NotImplementedError
 
-    def _effects(self, values: Values, now: Now) -> list[Effect]:
-        amount = values["coefficient"] * (
-            self._output(values, now) - self.is_relative * now.variable(self.source)
-        )
-        equation = namespace(self.column).where(self.column == NOWHERE, self.equation, NOWHERE)
-        return [Effect("equation", equation, amount), Effect("input", self.column, amount)]
+    def effects(self, values: Values, now: Now) -> list[Effect]:
+        gap = self._output(values, now) - self.is_relative * now.variable(self.source)
+        return [Effect(*self._target, values["coefficient"] * gap)]
 
     def _is_behind(self, now: Now) -> Any:
         """Without `discretize`: whether z has yet to take in the value of v that this function sees."""
-        return (self.source < now.states) | (not now.in_reading)
+        return self.source < now.states or not now.in_reading
 
     def _first(self, now: Now) -> tuple[Any, Any]:
-        return jnp.where(
-            self.starts_as_source, now.variable(self.source), self.first_mean
-        ), self.first_variance
+        return now.variable(self.source) if self.starts_as_source else self.first_mean, self.first_variance
 
     @property
     def _target(self) -> tuple[str, int]:

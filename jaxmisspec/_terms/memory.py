@@ -17,6 +17,7 @@ class Timed(NamedTuple):
     time: Float[Any, "*rows"] | None
     past: Any  # For each of an extension's `terms`
     of_slots: Any = None  # `Slots.by_row`
+    of_block: Any = None  # `Matrices.by_row`, if the steps may be uneven
 
 
 class Memory:

@@ -30,7 +30,8 @@ class Now:
     time: Any = None  # In typical steps since the first row
     past: Any = None  # See `Term._delay`
     of_slots: Any = None
-    parameters: Any = None  # The model's own that a term may move, by their entry, before any has
+    of_block: Any = None
+    parameters: Any = None  # On the host: the model's own, by their entry
     is_continuous: bool = False
     in_reading: bool = False
 
@@ -57,9 +58,6 @@ class Now:
         if not isinstance(place, jax.Array):
             return 1.0 if place == ONE else self.variables[place]
         return jnp.where(place == ONE, 1, pick(self.variables, jnp.maximum(place, 0)))
-
-    def parameter(self, entry: Any) -> Any:
-        return sum(jnp.where(entry == own, value, 0) for own, value in self.parameters.items())
 
     def replace(self, **fields: Any) -> "Now":
         return dataclasses.replace(self, **fields)

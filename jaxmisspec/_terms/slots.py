@@ -12,11 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .now import Now, pick
-from .term import EVERYWHERE, NOWHERE, Term, Values
+from .term import EVERYWHERE, NOWHERE, PORTS, Term, Values
 
 # Where terms from the menu act. Those that read no state are worked out for all rows before the filter runs.
 PLACES = ("state", "sensor", "noise", "row")
-PORTS = ("equation", "shock", "input", "parameter", "noise", "log_variance")
 _STEP, _ROW_STEP, _WHOLE, _REAL, _VALUES = 8, 4, 12, 56, 18
 
 
@@ -58,12 +57,25 @@ def place_of(port: str, place: int, states: int) -> str:
     return port if port != "equation" else "state" if place < states else "sensor"
 
 
+def at_places(
+    where: str,
+    places: Int[np.ndarray, " places"],
+    targets: Int[Any, "terms 2"],
+    amounts: Float[Array, " terms"],
+) -> Float[Array, " places"]:
+    """The sum at each place, of the amounts that act there. Factors on a variance are summed as logarithms."""
+    port, own = PORTS.index("equation" if where in PLACES[:2] else where), targets[:, 1:]
+    is_there = (targets[:, :1] == port) & ((own == places[None]) | (own == EVERYWHERE))
+    parts = jnp.where(is_there, amounts[:, None], 0)
+    return jnp.sum(jnp.log1p(parts) if where == "variance" else parts, axis=0)
+
+
 def _group(term: Term, states: int) -> str:
     return place_of(*term._target, states) if term._reads_states else "row"
 
 
 class Slots(eqx.Module):
-    """The terms that have code of their own come first. The others follow, sorted by where they act."""
+    """The terms that have code of their own, a caller's, come first. The others follow, sorted by where they act."""
 
     menu: tuple[Term, ...] = eqx.field(static=True)
     coded: tuple[Term, ...] = eqx.field(static=True)
@@ -158,14 +170,6 @@ class Slots(eqx.Module):
         return self._each(
             "row", now, lambda every, k, _, own: jax.lax.dynamic_update_index_in_dim(every, own, k, 0), blank
         ).T
-
-    def of_row(
-        self, where: str, places: Int[np.ndarray, " places"], amounts: Float[Array, " row_slots"]
-    ) -> Array:
-        """The sum at each of these places, of one row of `by_row`."""
-        port, own = PORTS.index("equation" if where in PLACES[:2] else where), self.targets[:, 1:]
-        is_there = (self.targets[:, :1] == port) & ((own == places[None]) | (own == EVERYWHERE))
-        return jnp.sum(jnp.where(is_there, amounts[:, None], 0), axis=0)
 
     def of_states(self, where: str, places: Int[np.ndarray, " places"], now: Now) -> Float[Array, " places"]:
         """The sum at each of these places, of the terms that may read the state."""

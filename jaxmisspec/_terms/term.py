@@ -14,6 +14,7 @@ from .vocabulary import Vocabulary
 
 Values = dict[str, Any]
 NOWHERE, EVERYWHERE = -1, -2
+PORTS = ("equation", "shock", "input", "parameter", "noise", "variance")
 
 
 class Number(NamedTuple):
@@ -35,7 +36,7 @@ class Effect(NamedTuple):
     | `"shock"` | A state | That state, at the row's end |
     | `"input"` | An input column | That input, wherever the model reads it |
     | `"noise"` | An equation | The variance of its noise |
-    | `"log_variance"` | An equation | The logarithm of that variance |
+    | `"variance"` | An equation | 1, as a factor on that variance |
     """
 
     port: str
@@ -129,7 +130,8 @@ class Term:
     _reads_states: ClassVar[bool] = True
     _reads_time: ClassVar[bool] = False
     _reads_innovations: ClassVar[bool] = False
-    # The ports through which it can act, if its fields can be data to a program that other terms share.
+    # The ports through which it can act, if it can be data to a program that other terms share. With
+    # states, it must then be linear in those and in the variables, and run on NumPy.
     _ports: ClassVar[tuple[str, ...]] = ()
 
     @classmethod

@@ -10,10 +10,10 @@ from .vocabulary import Vocabulary
 @dataclasses.dataclass(frozen=True)
 class VarianceFactor(Term):
     is_everywhere: bool = False
-    port: str = "log_variance"
+    port: str = "variance"
 
     _family: ClassVar[str] = "variance"
-    _ports: ClassVar[tuple[str, ...]] = ("log_variance",)
+    _ports: ClassVar[tuple[str, ...]] = ("variance",)
     _is_noise: ClassVar[bool] = True
 
     @property

@@ -4,9 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from ..._screening.score_tests import log_tail
 from ..._screening.survey import Survey
 from ..estimate import Estimate
@@ -20,30 +17,23 @@ from ..vocabulary import Vocabulary, literal
 class Clustering(VarianceFactor):
     """The factor h has mean 1. A row's innovation e takes it to h · (1 + weight · (e² − 1)), and the next row
     keeps `persistence` of its distance from 1. So GARCH's α is weight · persistence, and α + β is `persistence`.
+    The state is h − 1.
     """
 
-    kind, states, _reads_innovations = "clustering", ("factor",), True
+    kind, states, _reads_innovations = "clustering", ("excess",), True
 
     def parameters(self) -> dict[str, Number]:
         return {"weight": Number(0.08, 0, 0.9), "persistence": Number(0.95, 0, 0.9995)}
 
-    def _next(self, values: Values, now: Now) -> Any:
-        return 1 + values["persistence"] ** now.steps * (now.z[0] - 1)
-
     def effects(self, values: Values, now: Now) -> list[Effect]:
-        return [Effect(*self._target, jnp.log(now.z[0] if now.in_reading else self._next(values, now)))]
+        return [Effect(*self._target, now.z[0] * (1 if now.in_reading else values["persistence"]))]
 
     def dynamics(self, values: Values, now: Now) -> list[State]:
-        return [State(next=self._next(values, now))]
-
-    def start(self, values: Values, now: Now) -> list[tuple[Any, Any]]:
-        return [(1.0, 0.0)]
+        return [State(next=values["persistence"] * now.z[0])]
 
     def _feedback(self, values: Values, now: Now, squares: Any) -> list[Any]:
-        is_read = (now.states + np.arange(len(squares)) == self.equation) | (self.is_everywhere > 0)
-        return [
-            now.z[0] * (1 + values["weight"] * (jnp.sum(jnp.where(is_read, squares, 0)) / is_read.sum() - 1))
-        ]
+        square = squares.mean(axis=0) if self.is_everywhere else squares[self.equation - now.states]
+        return [now.z[0] + (1 + now.z[0]) * values["weight"] * (square - 1)]
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
@@ -61,12 +51,12 @@ class Clustering(VarianceFactor):
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         weight, persistence = (float(estimate.values[name]) for name in ("weight", "persistence"))
-        alpha, path = weight * persistence, estimate.path()[0][:, 0]
+        alpha, path = weight * persistence, 1 + estimate.path()[0][:, 0]
         code = "\n".join([
-            "# z[0] starts at 1, with variance 0. It is the factor on this row's variance",
-            f"next_z[0] = 1 + {literal(persistence)} ** steps * (z[0] - 1)",
-            self._scaling(words, "next_z[0]"),
-            f"# After each reading: z[0] *= 1 + {literal(weight)} * (standardized**2 - 1)",
+            "# z[0] starts at 0, with variance 0",
+            f"next_z[0] = {literal(persistence)} * z[0]",
+            self._scaling(words, "1 + next_z[0]"),
+            f"# After each reading: z[0] += (1 + z[0]) * {literal(weight)} * (standardized**2 - 1)",
         ])  # fmt: skip
         sentence = (
             f"{self._subject(words)} clusters: it follows the recent squared residuals, as GARCH(1, 1) with alpha "
@@ -75,5 +65,5 @@ class Clustering(VarianceFactor):
         )
         return Description(
             "a variance that clusters", f"GARCH(1, 1) with alpha {alpha:.3g}", sentence, code, code,
-            {"alpha": alpha, "beta": persistence - alpha}, picture=lambda: estimate.path_panel(words, "factor on the variance"),
+            {"alpha": alpha, "beta": persistence - alpha}, picture=lambda: estimate.path_panel(words, "factor on the variance", lambda z: 1 + z),
         )  # fmt: skip

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..._base.backend import namespace
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
@@ -32,11 +32,9 @@ class Coloured(Term):
         return [Effect("equation" if now.in_reading else "shock", self.equation, now.z[0])]
 
     def dynamics(self, values: Values, now: Now) -> list[State]:
-        keep = (
-            values["memory"]
-            if isinstance(now.steps, float)
-            else jnp.sign(values["memory"]) * abs(values["memory"]) ** now.steps
-        )
+        keep = values["memory"]
+        if not isinstance(now.steps, float):
+            keep = namespace(keep).sign(keep) * abs(keep) ** now.steps
         return [State(next=keep * now.z[0], noise=values["coefficient"] * (1 - keep**2))]
 
     def start(self, values: Values, now: Now) -> list[tuple[Any, Any]]:

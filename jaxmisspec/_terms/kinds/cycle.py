@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..._base.backend import namespace
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
@@ -37,7 +37,8 @@ class Cycle(Term):
 
     def dynamics(self, values: Values, now: Now) -> list[State]:
         keep, turn = values["memory"] ** now.steps, 2 * math.pi * now.steps / values["period"]
-        cos, sin, noise = keep * jnp.cos(turn), keep * jnp.sin(turn), values["variance"] * (1 - keep**2)
+        xp = namespace(turn)
+        cos, sin, noise = keep * xp.cos(turn), keep * xp.sin(turn), values["variance"] * (1 - keep**2)
         return [
             State(0, cos * now.z[0] + sin * now.z[1], noise),
             State(0, cos * now.z[1] - sin * now.z[0], noise),

@@ -5,15 +5,15 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..._base.backend import namespace
 from ..._base.panels import Panel
 from ..._screening.survey import Survey
 from ..estimate import POINTS, Estimate
 from ..follower import Follower
 from ..now import ONE, Now
-from ..term import NOWHERE, Candidate, Description, Effect, Number, State, Term, Values
+from ..term import NOWHERE, Candidate, Description, Number, State, Term, Values
 from ..vocabulary import Vocabulary, literal
 
 _LINKS = 3
@@ -49,13 +49,10 @@ class Lag(Follower):
             for k in range(_LINKS)
         )
         speed = 1 / values["time_constant"]
-        return (v + sum(links) - now.z[0]) * (speed if now.is_continuous else -jnp.expm1(-speed))
+        return (v + sum(links) - now.z[0]) * (speed if now.is_continuous else -namespace(speed).expm1(-speed))
 
     def _output(self, values: Values, now: Now) -> Any:
         return now.z[0] if now.is_continuous else now.z[0] + self._is_behind(now) * self._rate(values, now)
-
-    def effects(self, values: Values, now: Now) -> list[Effect]:
-        return self._effects(values, now)
 
     def dynamics(self, values: Values, now: Now) -> list[State]:
         return [State(self._rate(values, now), noise=values["variance"] * now.steps)]

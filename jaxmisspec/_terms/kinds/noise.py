@@ -6,7 +6,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._base.backend import namespace
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
@@ -17,9 +16,9 @@ from ..vocabulary import Vocabulary, literal
 @dataclasses.dataclass(frozen=True)
 class Noise(Term):
     variance: float = 1.0  # Where its fit starts
-    port: str = "log_variance"
+    port: str = "variance"
 
-    kind, _family, _ports, _is_noise = "noise", "noise", ("log_variance", "noise"), True
+    kind, _family, _ports, _is_noise = "noise", "noise", ("variance", "noise"), True
     _reads_states = False
 
     def parameters(self) -> dict[str, Number]:
@@ -27,7 +26,7 @@ class Noise(Term):
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         size = values["coefficient"]
-        return [Effect(self.port, self.equation, size if self.port == "noise" else namespace(size).log(size))]
+        return [Effect(self.port, self.equation, size if self.port == "noise" else size - 1)]
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
@@ -57,5 +56,5 @@ class Noise(Term):
             f"{estimate.short} * {term}" if is_factor else f"noise of variance {estimate.short}",
             f"{subject} {sentence}.",
             pasted=f"{words.noise(self.equation)} {'*' if is_factor else '+'}= {literal(estimate.size)}",
-            picture=lambda: estimate.against_rows(words, label, np.exp if is_factor else np.positive),
+            picture=lambda: estimate.against_rows(words, label, lambda amount: amount + is_factor),
         )

@@ -5,23 +5,23 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..._base.backend import namespace
 from ..._base.panels import Panel
 from ..._screening.survey import Survey
 from ..estimate import POINTS, Estimate
 from ..follower import Follower
 from ..now import Now
-from ..term import NOWHERE, Candidate, Description, Effect, Number, State, Values
+from ..term import NOWHERE, Candidate, Description, Number, State, Values
 from ..vocabulary import Vocabulary, literal
 
 _DAMPING, _SPACING, _SHORTEST = 0.1, 1.15, 3.0
 
 
-def _recursion(period: Any, damping: Any, xp: Any) -> tuple[Any, Any]:
+def _recursion(period: Any, damping: Any) -> tuple[Any, Any]:
     """The coefficients of the AR(2) that rings so, from row to row."""
-    turn = 2 * math.pi / period
+    turn, xp = 2 * math.pi / period, namespace(period, damping)
     keep = xp.exp(-damping * turn)
     return 2 * keep * xp.cos(turn * xp.sqrt(1 - damping**2)), -(keep**2)
 
@@ -44,18 +44,11 @@ class Resonance(Follower):
         }
 
     def _ahead(self, values: Values, now: Now) -> Any:
-        first, second = _recursion(values["period"], values["damping"], jnp)
+        first, second = _recursion(values["period"], values["damping"])
         return first * now.z[0] + second * now.z[1] + (1 - first - second) * now.variable(self.source)
 
     def _output(self, values: Values, now: Now) -> Any:
-        return (
-            now.z[0]
-            if now.is_continuous
-            else jnp.where(self._is_behind(now), self._ahead(values, now), now.z[0])
-        )
-
-    def effects(self, values: Values, now: Now) -> list[Effect]:
-        return self._effects(values, now)
+        return self._ahead(values, now) if self._is_behind(now) and not now.is_continuous else now.z[0]
 
     def dynamics(self, values: Values, now: Now) -> list[State]:
         if not now.is_continuous:
@@ -80,7 +73,7 @@ class Resonance(Follower):
         grid = np.exp(np.arange(math.log(1.2 * limits[0]), math.log(survey.longest / 8), math.log(_SPACING)))
         for place in survey.moving if len(grid) else ():
             values = survey.values[1, :, place] - survey.seen[:, place].mean()
-            poles = (_recursion(period, _DAMPING, np) for period in grid)
+            poles = (_recursion(period, _DAMPING) for period in grid)
             after = np.stack([survey.filtered([1 - a - b], [1, -a, -b], values) for a, b in poles], axis=1)
             after += survey.seen[:, place].mean()
             before = np.roll(after, 1, axis=0)
@@ -95,7 +88,7 @@ class Resonance(Follower):
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         values, name = estimate.values, words.variables[self.source]
         period, damping, v = float(values["period"]), float(values["damping"]), name.as_float
-        first, second = _recursion(period, damping, np)
+        first, second = _recursion(period, damping)
         rate = literal(2 * math.pi / (period * self.step))
         ahead = f"({literal(first)} * z[0] + {literal(second)} * z[1] + {literal(1 - first - second)} * {v})"
         dynamics = ["# z[1] starts as z[0] does", f"next_z[0] = {ahead[1:-1]}", "next_z[1] = z[0]"]

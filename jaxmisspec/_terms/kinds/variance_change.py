@@ -4,9 +4,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from ..._base.backend import namespace
 from ..._residuals.patterns import BREAK_TRIES
 from ..._screening.score_tests import log_tail
 from ..._screening.survey import Survey
@@ -31,11 +28,7 @@ class VarianceChange(VarianceFactor):
         return {"factor": Number(self.factor, 0)}
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
-        return [
-            Effect(
-                *self._target, namespace(values["factor"]).log(values["factor"]) * (now.row - self.at > -0.5)
-            )
-        ]
+        return [Effect(*self._target, (values["factor"] - 1) * (now.row - self.at > -0.5))]
 
     @property
     def _story(self) -> tuple[Any, ...]:
@@ -71,5 +64,5 @@ class VarianceChange(VarianceFactor):
             code,
             self._scaling(words, code),
             row=self.at,
-            picture=lambda: estimate.against_rows(words, "factor on the variance", np.exp),
+            picture=lambda: estimate.against_rows(words, "factor on the variance", lambda amount: 1 + amount),
         )

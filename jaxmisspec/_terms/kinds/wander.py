@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..._screening.survey import Survey
@@ -17,9 +16,15 @@ from ..vocabulary import Vocabulary, literal
 
 @dataclasses.dataclass(frozen=True)
 class Wander(Term):
+    """It is drawn back very slowly, so that the parameter's own value is its usual one, and not its first.
+
+    That is the value that a free run on other data needs.
+    """
+
     entry: int = 0
-    is_relative: bool = False  # A positive parameter walks in its logarithm
     sd: float = 1.0
+    memory: float = 1000.0  # In rows
+    limits: tuple[float, float] = (-math.inf, math.inf)  # The parameter's
 
     kind, states, _family, _ports = "wander", ("move",), "parameter", ("parameter",)
     _is_noise = _may_touch_exact = True
@@ -28,11 +33,14 @@ class Wander(Term):
         return {"sd": Number(self.sd, 0)}
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
-        relative = now.parameter(self.entry) * jnp.expm1(self.is_relative * now.z[0])
-        return [Effect("parameter", self.entry, jnp.where(self.is_relative, relative, now.z[0]))]
+        return [Effect("parameter", self.entry, now.z[0])]
 
     def dynamics(self, values: Values, now: Now) -> list[State]:
-        return [State(noise=values["sd"] ** 2 * now.steps)]
+        keep = math.exp(-1 / self.memory) ** now.steps
+        return [State(next=keep * now.z[0], noise=self.start(values, now)[0][1] * (1 - keep**2))]
+
+    def start(self, values: Values, now: Now) -> list[tuple[Any, Any]]:
+        return [(0.0, values["sd"] ** 2 * self.memory / 2)]
 
     @property
     def _target(self) -> tuple[str, int]:
@@ -41,28 +49,32 @@ class Wander(Term):
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
         for one in (parameter for parameter in survey.parameters if parameter.may_move):
-            found, is_relative = survey.scores.break_in(one.effect), one.limits == (0, math.inf)
-            size = min(abs(found.size) / one.value, 1) if is_relative else abs(found.size)
-            if size:
+            found = survey.scores.break_in(one.effect)
+            if size := min(abs(found.size), one.value - one.limits[0], one.limits[1] - one.value):
                 yield Candidate(
-                    cls(one.equation, one.entry, is_relative, size / survey.longest**0.5), found.statistic
+                    cls(one.equation, one.entry, size / survey.longest**0.5, survey.longest / 2, one.limits),
+                    found.statistic,
                 )
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         name, first = words.parameters[self.entry], estimate.now.parameters[self.entry]
+        variance = literal(estimate.size**2 * self.memory / 2)
         code = "\n".join([
-            "# z[0] starts at 0, with variance 0",
-            f"z_variance[0] = {literal(estimate.size**2)} * steps",
-            f"{name.code} *= jnp.exp(z[0])" if self.is_relative else f"{name.code} += z[0]",
+            f"# z[0] starts at 0, with variance {variance}",
+            f"keep = {math.exp(-1 / self.memory)!r} ** steps",
+            "next_z[0] = keep * z[0]",
+            f"z_variance[0] = {variance} * (1 - keep**2)",
+            f"{name.code} += z[0]",
         ])  # fmt: skip
 
         def moved(state: Any) -> Any:
-            return first * np.exp(state) if self.is_relative else first + state
+            return np.clip(first + state, *self.limits)
 
         path = moved(estimate.path()[0][:, 0])
         sentence = (
-            f"The parameter {name.text} wanders: {'its logarithm' if self.is_relative else 'it'} is a random walk of sd "
-            f"{estimate.text()} a row. Over these rows it lies between {path.min():.3g} and {path.max():.3g}."
+            f"The parameter {name.text} wanders: it is a random walk of sd "
+            f"{estimate.text()} a row, with a weak pull to its usual value. Over these rows it "
+            f"lies between {path.min():.3g} and {path.max():.3g}."
         )
         term = f"a random walk of {name.text}"
         return Description(
