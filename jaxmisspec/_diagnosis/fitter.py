@@ -26,7 +26,7 @@ from .setting import Setting
 
 # On a χ² scale: near enough to compare two fits, and to report one.
 ROUGH, FINE = 2e-2, 1e-4
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE, _LITTLE = 1e-4, 4e-3
 _FURTHER_STARTS = 3
 # The residuals are nearly linear in a term's coefficient, so it may go far in one step.
 _REACH_OF_TERMS, _E_FOLDS = 1000, 2.0
@@ -170,8 +170,11 @@ def minimized(
     patience: int = 3,
     is_counted: Flags | None = None,
     is_held: Any = False,
+    baseline: float = -np.inf,
 ) -> Fit:
-    """It gives up, after `patience` steps, once the deviance `to_beat` is out of reach."""
+    """It gives up, after `patience` steps, once the deviance `to_beat` is out of reach. It also stops when
+    little is left of what it has gained on a `baseline`.
+    """
     program, coordinates, history = start.program, start.program.coordinates, []
 
     def jacobians(vector: Vector, tangents: Any) -> Jacobians:
@@ -192,7 +195,9 @@ def minimized(
         is_hopeless = (
             taken >= patience and distance * best.unit < 0.05 and history[-1] - 3 * distance > to_beat
         )
-        return bool(is_hopeless or (taken >= 10 and history[-10] - history[-1] < tolerance))
+        little = _LITTLE * (baseline - history[-1])
+        is_done = taken > 0 and (distance < little or (taken >= 5 and history[-5] - history[-1] < little))
+        return bool(is_hopeless or is_done or (taken >= 10 and history[-10] - history[-1] < tolerance))
 
     landscape = landscape_of(program, jacobians)
     if not len(start.point):

@@ -4,7 +4,8 @@ import collections
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_REFUSED = 8, 3, 1, 6
 # states of its own needs more, since it costs a compilation.
 _LEAST_SCORE, _LEAST_SCORE_WITH_STATES = 0.5, 0.75
 # Beside a term that has passed: the share of its score below which another is not fitted.
-_FAR_BEHIND, _BEHIND_WITH_STATES, _BEHIND_A_MENDED_FIT = 0.25, 0.35, 0.8
+_FAR_BEHIND, _BEHIND_WITH_STATES, _CLOSE_BEHIND = 0.25, 0.35, 0.8
 _STEPS, _MOST_REFINEMENTS, _MOST_REFINED = 30, 4, 3
 # A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
 _SHARE_OF_WEAK_STORY = 0.2
@@ -47,6 +48,7 @@ class Rules:
     guards: Guards
     level: float  # The search's part
     progress: Progress
+    refused: set[Any] = dataclasses.field(default_factory=set, init=False)  # The stories, in any round
 
 
 def _is_weak(term: Term) -> bool:
@@ -66,6 +68,7 @@ class Round:
             self.fit.runs_free and trial.adjusted_gain(trial.inflation) > 0
         )
 
+    @functools.cached_property
     def _shortlist(self) -> list[Entry]:
         entries, counts, listed = (
             self.rules.catalogue.entries(self.rules.surveyor(self.fit), self.fit.terms),
@@ -97,18 +100,27 @@ class Round:
         return finding is not None and finding.term.kind == entry.term.kind
 
     def _is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
-        passed = [trial for trial in trials if self.passes(trial) and not trial.entry.is_barred]
+        term, passed = (
+            entry.term,
+            [trial for trial in trials if self.passes(trial) and not trial.entry.is_barred],
+        )
         if not passed or math.isnan(entry.score):
             return True
-        best = max(passed, key=lambda trial: trial.gain)
-        top = min(
-            best.gain / (best.inflation if self.fit.runs_free else 1),
-            np.nan_to_num(best.entry.score, nan=np.inf),
-        )
-        if not entry.term.states or entry.term.kind == best.term.kind:
-            return entry.score > _FAR_BEHIND * top
-        is_mended = not self.fit.runs_free and best.fit.assessment.structure.test.p_of_dynamics > self.level
-        return entry.score > (_BEHIND_A_MENDED_FIT if is_mended else _BEHIND_WITH_STATES) * top
+
+        def least_score(other: Trial) -> float:
+            top = np.fmin(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
+            if _is_weak(other.term) and not _is_weak(term):
+                return _SHARE_OF_WEAK_STORY * top
+            if entry.is_barred or (other.term.kind == term.kind and term._is_noise):
+                return _CLOSE_BEHIND * top
+            if not term.states or other.term.kind == term.kind:
+                return _FAR_BEHIND * top
+            is_mended = (
+                not self.fit.runs_free and other.fit.assessment.structure.test.p_of_dynamics > self.level
+            )
+            return (_CLOSE_BEHIND if is_mended else _BEHIND_WITH_STATES) * top
+
+        return entry.score > max(map(least_score, passed))
 
     def _tried(self, entry: Entry, trials: list[Trial]) -> Trial | None:
         term, least = entry.term, 0 if self.fit.runs_free else entry.threshold(self.level) / 2
@@ -122,8 +134,9 @@ class Round:
         goal = max([least, *(passed if is_linear and not self.fit.runs_free else [])])
         fit = minimized(
             self.rules.fitter.adding(self.fit, term),
-            _STEPS,
+            _STEPS // (3 if entry.is_barred else 1),
             to_beat=cost(self.fit) - goal,
+            baseline=cost(self.fit),
             patience=0 if is_linear or not term.states else 4,
         )
         return Trial.of(entry, fit, self.fit) if self.fit.deviance - fit.deviance > least else None
@@ -141,31 +154,72 @@ class Round:
                 more = term._count - best.terms[-1]._count
                 charge = price * math.copysign(abs(more) ** 0.6, more) + 0.01
                 start = self.rules.fitter.replacing(trial.fit, term)
-                fit = minimized(start, _STEPS, to_beat=cost(best) - charge, patience=4 if term.states else 1)
+                fit = minimized(
+                    start,
+                    _STEPS,
+                    to_beat=cost(best) - charge,
+                    patience=4 if term.states else 1,
+                    baseline=cost(best),
+                )
                 best = fit if fit.deviance + charge < best.deviance else best
             if best is trial.fit:
                 break
             trial = Trial.of(trial.entry, best, self.fit)
         return trial
 
-    @functools.cached_property
-    def trials(self) -> list[Trial]:
+    def _each_tried(self, entries: list[Entry]) -> Iterator[Trial]:
         trials: list[Trial] = []
-        shortlist = self._shortlist()
-        for place, entry in enumerate(shortlist):
+        for place, entry in enumerate(entries):
             if self._is_worth_trying(entry, trials):
                 self.rules.progress.say(
-                    f"trying term {len(self.fit.terms) + 1}, candidate {place + 1} of {len(shortlist)}"
+                    f"trying term {len(self.fit.terms) + 1}, candidate {place + 1} of {len(entries)}"
                 )
-                trials += filter(None, [self._tried(entry, trials)])
-        # Each kind is judged in its best form. A hidden state may gain little until it is grown in full.
-        leaders = {trial.term.kind: trial for trial in sorted(trials, key=lambda trial: trial.gain)}
+                if trial := self._tried(entry, trials):
+                    trials.append(trial)
+                    yield trial
+
+    def _finished(self, trials: list[Trial]) -> list[Trial]:
+        """Those that may win are fitted to the end, and each kind is judged in its best form."""
+        top = {
+            is_weak: max(
+                (t.gain for t in trials if not t.entry.is_barred and _is_weak(t.term) == is_weak), default=0
+            )
+            for is_weak in (False, True)
+        }
+
+        def finished(trial: Trial) -> Trial:
+            assert trial.fit.minimum is not None
+            is_near = trial.gain + 3 * trial.fit.minimum.distance > _CLOSE_BEHIND * top[_is_weak(trial.term)]
+            if trial.entry.is_barred or not is_near or trial.fit.minimum.distance < 1:
+                return trial
+            fit = minimized(trial.fit, _STEPS // 2, 0.3)
+            return Trial.of(trial.entry, fit, self.fit) if fit.deviance < trial.fit.deviance else trial
+
+        trials = list(map(finished, trials))
+        leaders = {
+            t.term.kind: t for t in sorted(trials, key=lambda trial: trial.gain) if not t.entry.is_barred
+        }
         ranked = sorted(leaders.values(), key=lambda trial: -trial.gain)
         lasting = [trial for trial in ranked if not _is_weak(trial.term)]
         chosen = [
             t for group in (ranked, lasting) for t in group[:_MOST_REFINED] if t.gain > group[0].gain / 2
         ]
+        # A hidden state may gain little until it is grown in full.
         return [self.refined(t) if t in chosen or (t in ranked and t.term.states) else t for t in trials]
+
+    def _is_put_off(self, entry: Entry) -> bool:
+        """What has been refused once is tried again only when nothing else is left."""
+        return entry.term._story in self.rules.refused or (entry.is_barred and bool(self.fit.terms))
+
+    @functools.cached_property
+    def trials(self) -> list[Trial]:
+        return self._finished(list(self._each_tried([e for e in self._shortlist if not self._is_put_off(e)])))
+
+    @property
+    def first_to_pass(self) -> Trial | None:
+        """Whether any term is left to add, at the least cost."""
+        entries = sorted((e for e in self._shortlist if not e.is_barred), key=lambda e: _is_weak(e.term))
+        return next(filter(self.passes, self._each_tried(entries)), None)
 
     def _rivals(self, chosen: Trial, trials: list[Trial]) -> list[Trial]:
         scale, refused = chosen.inflation, [refusal.trial for refusal in self.refused]
@@ -227,15 +281,18 @@ class Round:
                 lasting.remove(other)
         return weak
 
+    def _best(self, left: list[Trial]) -> Trial | None:
+        return self._explanation(self._simplest(left), left) if left else None
+
     @functools.cached_property
     def choice(self) -> Trial | None:
         """The term that the tests alone would add."""
-        left = [trial for trial in self.trials if self.passes(trial) and not trial.entry.is_barred]
-        return self._explanation(self._simplest(left), left) if left else None
+        return self._best(
+            [trial for trial in self.trials if self.passes(trial) and not trial.entry.is_barred]
+        )
 
-    def finding(self) -> Finding | None:
-        """The term to add, if one passes its test and the guards."""
-        passed, guards, chosen = list(filter(self.passes, self.trials)), self.rules.guards, self.choice
+    def _guarded(self, trials: list[Trial], chosen: Trial | None) -> Finding | None:
+        passed, guards = list(filter(self.passes, trials)), self.rules.guards
         left = [trial for trial in passed if not trial.entry.is_barred]
         for trial in (trial for trial in passed if trial.entry.is_barred):
             if (
@@ -248,7 +305,18 @@ class Round:
             why = guards.objection(chosen.fit, self.fit, chosen.entry.is_placed)
             left.remove(chosen)
             if why is None:
-                return Finding(chosen, self._rivals(chosen, self.trials), left)
+                return Finding(chosen, self._rivals(chosen, trials), left)
             self.refused.append(Refusal(chosen, why))
-            chosen = self._explanation(self._simplest(left), left) if left else None
+            chosen = self._best(left)
         return None
+
+    def finding(self) -> Finding | None:
+        """The term to add, if one passes its test and the guards."""
+        found = self._guarded(self.trials, self.choice)
+        if found is None and len(self.refused) < _MOST_REFUSED:
+            rest = self._finished(list(self._each_tried(list(filter(self._is_put_off, self._shortlist)))))
+            found = self._guarded(
+                rest, self._best([t for t in rest if self.passes(t) and not t.entry.is_barred])
+            )
+        self.rules.refused.update(refusal.trial.entry.term._story for refusal in self.refused)
+        return found

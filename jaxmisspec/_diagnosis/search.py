@@ -125,8 +125,9 @@ def _for_filtering(outcome: Outcome, rules: Rules, most: int) -> None:
     fit = outcome.filtering
     for _ in range(2 * most + 1):  # A round may only replace a term.
         outcome.last_round = last = Round(fit, rules)
-        if len(fit.terms) == most and last.choice is not None:
-            outcome.unused = [Refusal(last.choice, "max_repairs was reached")]
+        if len(fit.terms) == most:
+            trial = last.first_to_pass if most else last.choice
+            outcome.unused = [] if trial is None else [Refusal(trial, "max_repairs was reached")]
             break
         finding = last.finding()
         outcome.refusals += last.refused

@@ -6,9 +6,11 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from ..._base.backend import namespace
 from ..._base.panels import Panel
+from ..._screening.score_tests import Regressors, log_tail
 from ..._screening.survey import Signals, Survey
 from ..estimate import POINTS, Estimate
 from ..now import Now
@@ -18,7 +20,7 @@ from ..vocabulary import Vocabulary, literal
 _MOST_HARMONICS, _LONGEST_MULTIPLE = 8, 6
 _COST_OF_HARMONIC = 8.0  # On a χ² scale
 _CALENDAR = (365.25, 365.25 / 7, 365.25 / 12)  # A year in days and in weeks, and a month in days
-_MOST_STATES = 3
+_MOST_STATES, _STRETCHES, _CLEAR = 3, 8, 0.01
 
 
 def _most_harmonics(period: float) -> int:
@@ -133,8 +135,27 @@ class Season(Term):
             )
             terms += [strongest._with(equation=equation) for equation in states]
         for term in terms:
-            regression = survey.scores.together(survey.respond(term._signal(survey), *term._target))
-            yield Candidate(term, regression.solved()[0], 1.5 * survey.longest)
+            regressors, tries = survey.respond(term._signal(survey), *term._target), 1.5 * survey.longest
+            score = survey.scores.together(regressors).solved()[0]
+            if score < 2 * math.log(tries) or term._p_of_coincidence(survey, regressors) * tries < _CLEAR:
+                yield Candidate(term, score, tries)
+
+    def _p_of_coincidence(self, survey: Survey, regressors: Regressors) -> float:
+        """Coloured residuals have peaks too, but theirs differ from one stretch to the next. 0 if these do not."""
+        turns = int(survey.clock.time.max() / self.period + 0.5)
+        count = min(max(turns, 2), _STRETCHES, max(2 * _STRETCHES // self.harmonics, 4))
+        stretches = (survey.clock.time // self.period * count // turns).clip(max=count - 1)
+        apart = np.concatenate([regressors * (stretches == k)[:, None, None] for k in range(count)], axis=2)
+        (score, degrees, _), (total, every, _) = (
+            survey.scores.together(own).solved() for own in (regressors, apart)
+        )
+        if every <= degrees or log_tail(total - score, every - degrees) > math.log(_CLEAR):
+            return 0.0
+        return float(
+            scipy.special.fdtrc(
+                degrees, every - degrees, score / degrees / (total - score) * (every - degrees)
+            )
+        )
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
         """A whole number of rows, or the calendar's, is taken if it fits about as well."""
