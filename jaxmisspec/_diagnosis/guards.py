@@ -16,7 +16,7 @@ from .surveying import Surveyor, estimate_of
 # Ratios of root mean squares. Beyond the first a run is worse. One stretch that a held-out fit must
 # extrapolate to can give the second, and no luck explains the third.
 _WORSE, _MUCH_WORSE, _FAR_WORSE = 1.1, 1.5, 2.0
-_STEADY = 1.5  # Standard errors
+_STEADY, _MOST = 1.5, 0.75  # Standard errors, and a share of the blocks
 # A channel runs free well if its error is below this share of its sd. One that wanders has no run to spoil.
 _GOOD_RUN = 0.6
 # The least share of a free run's held-out mean square that a term for simulation must remove.
@@ -41,6 +41,15 @@ def touches_exact(term: Term, survey: Survey) -> list[int]:
 def _common(ours: Errors, theirs: Errors) -> tuple[Errors, Errors]:
     is_missing = np.isnan(ours) | np.isnan(theirs)
     return np.where(is_missing, np.nan, ours), np.where(is_missing, np.nan, theirs)
+
+
+def runs_worse(fits: list[Fit]) -> list[bool]:
+    """Whether each one's free run is clearly worse than another's that runs well."""
+    y = np.ma.masked_invalid(fits[0].setting.series.y)
+    errors = np.nan_to_num([rmse(in_sample(fit).free_run) for fit in fits], nan=0, posinf=np.inf)
+    best = errors.min(axis=0)
+    is_worse = np.any((errors > _MUCH_WORSE * best) & (best < _GOOD_RUN * y.std(axis=0).filled(0)), axis=1)
+    return (is_worse & ~is_worse.all()).tolist()
 
 
 def states_moved(fit: Fit, before: Fit) -> Float[np.ndarray, " states"]:
@@ -82,7 +91,14 @@ class Guards:
         if not fit.runs_free:
             runs = _common(ours.one_step, theirs.one_step)
             is_worse = self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))
-            return "it predicts the rows that it was not fitted on worse" if is_worse.any() else None
+            if is_worse.any():
+                return "it predicts the rows that it was not fitted on worse"
+            # Many values can follow any misfit. They must foretell some too.
+            gains = np.array(
+                [np.nansum((theirs.deviance - ours.deviance)[block]) for block in blocks_of(fit)]
+            )
+            helps = fit.terms[-1]._count < 3 or gains.sum() > 0 or np.mean(gains > 0) > _MOST
+            return None if helps else "it does not help on the rows that it was not fitted on"
         squares = self._block_squares(fit, *_common(ours.free_run, theirs.free_run))
         gains = np.mean((squares[1] - squares[0]) / np.maximum(squares[1].sum(axis=0), 1e-300), axis=1)
         helps = gains.sum() > _WORTHWHILE and (np.sum(gains > 0) > 1 or fit.terms[-1]._is_tied)

@@ -18,6 +18,7 @@ _FOLDS, _STEPS, _TOLERANCE = 5, 4, 1.0
 class Performance(NamedTuple):
     one_step: Errors
     free_run: Errors
+    deviance: Errors  # Of the readings, one step ahead
 
 
 def _counted(errors: np.ndarray, is_counted: Flags) -> Errors:
@@ -34,7 +35,12 @@ def in_sample(fit: Fit) -> Performance:
     if "in sample" not in fit.notes:
         is_late = fit.setting.is_late
         runs = (fit.trace, fit.trace if fit.runs_free else fit.program.trace(fit.vector, is_late))
-        fit.notes["in sample"] = Performance(*(_counted(run.errors, is_late & ~fit.outliers) for run in runs))
+        fit.notes["in sample"] = Performance(
+            *(
+                _counted(own, is_late & ~fit.outliers)
+                for own in (*(run.errors for run in runs), fit.run.residuals.deviance)
+            )
+        )
     return fit.notes["in sample"]
 
 
@@ -57,15 +63,17 @@ def held_out(fit: Fit) -> Performance:
         is_held[np.concatenate([np.zeros(0, int), *places.values()])] = term._is_tied
     if program.sharing is not None:
         is_held |= program.sharing.owner >= 0
-    (one_step, free_run), blocks = np.full((2, *fit.hidden.shape), np.nan), blocks_of(fit)
+    (one_step, free_run, deviance), blocks = np.full((3, *fit.hidden.shape), np.nan), blocks_of(fit)
     for block in map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]):
         whole, vector = fit.run, fit.vector
         if fit.minimum is not None and len(fit.point):
             other = minimized(fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held)
             whole, vector = other.trace, other.vector
         errors = whole.trace.errors
-        one_step[block] = errors[block]
+        one_step[block], deviance[block] = errors[block], whole.residuals.deviance[block]
         free_run[block] = (errors if fit.runs_free else program.trace(vector, block).errors)[block]
     is_counted = fit.setting.is_late & ~fit.outliers
-    fit.notes["held out"] = Performance(_counted(one_step, is_counted), _counted(free_run, is_counted))
+    fit.notes["held out"] = Performance(
+        *(_counted(own, is_counted) for own in (one_step, free_run, deviance))
+    )
     return fit.notes["held out"]

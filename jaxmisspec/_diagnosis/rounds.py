@@ -13,12 +13,12 @@ from .._terms.kinds import NAMES
 from .._terms.term import Term
 from .catalogue import Catalogue, Entry
 from .fitter import Fit, Fitter, cost, minimized
-from .guards import Guards, states_moved
+from .guards import Guards, runs_worse, states_moved
 from .progress import Progress
 from .surveying import Surveyor
 from .trial import RIVALRY, Trial
 
-_MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_REFUSED = 8, 3, 1, 6
+_MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_UNDERRATED, _MOST_REFUSED = 8, 3, 1, 2, 6
 # A score understates a large effect, so a candidate is fitted from this share of its threshold on. One with
 # states of its own needs more, since it costs a compilation.
 _LEAST_SCORE, _LEAST_SCORE_WITH_STATES = 0.5, 0.75
@@ -68,6 +68,11 @@ class Round:
             self.fit.runs_free and trial.adjusted_gain(trial.inflation) > 0
         )
 
+    def _bar(self, entry: Entry) -> float:
+        """The score from which it is fitted."""
+        least = _LEAST_SCORE_WITH_STATES if entry.term.states or entry.term._owns else _LEAST_SCORE
+        return entry.term._degrees if self.fit.runs_free else least * entry.threshold(self.level)
+
     @functools.cached_property
     def _shortlist(self) -> list[Entry]:
         entries, counts, listed = (
@@ -77,12 +82,17 @@ class Round:
         )
         for entry in entries:
             term = entry.term
-            least = _LEAST_SCORE_WITH_STATES if term.states or term._owns else _LEAST_SCORE
             is_plain = term._family == "plain"
             group = "barred" if entry.is_barred else "plain" if is_plain else term.kind
             most = _MOST_BARRED if entry.is_barred else _MOST_PLAIN if is_plain else _MOST_OF_A_KIND
-            bar = term._degrees if self.fit.runs_free else least * entry.threshold(self.level)
-            if math.isnan(entry.score) or (entry.score > bar and counts[group] < most):
+            if (
+                entry.candidate.is_underrated
+                and not entry.is_barred
+                and counts["underrated"] < _MOST_UNDERRATED
+            ):
+                counts["underrated"] += 1
+                listed.append(entry)
+            elif math.isnan(entry.score) or (entry.score > self._bar(entry) and counts[group] < most):
                 counts[group] += not math.isnan(entry.score)
                 listed.append(entry)
         if self._filtering is not None:
@@ -104,7 +114,9 @@ class Round:
             entry.term,
             [trial for trial in trials if self.passes(trial) and not trial.entry.is_barred],
         )
-        if not passed or math.isnan(entry.score):
+        if math.isnan(entry.score):
+            return True
+        if entry.candidate.is_underrated and any(trial.term.kind == term.kind for trial in passed):
             return True
 
         def least_score(other: Trial) -> float:
@@ -120,7 +132,7 @@ class Round:
             )
             return (_CLOSE_BEHIND if is_mended else _BEHIND_WITH_STATES) * top
 
-        return entry.score > max(map(least_score, passed))
+        return entry.score > max([self._bar(entry), *map(least_score, passed)])
 
     def _tried(self, entry: Entry, trials: list[Trial]) -> Trial | None:
         term, least = entry.term, 0 if self.fit.runs_free else entry.threshold(self.level) / 2
@@ -139,7 +151,11 @@ class Round:
             baseline=cost(self.fit),
             patience=0 if is_linear or not term.states else 4,
         )
-        return Trial.of(entry, fit, self.fit) if self.fit.deviance - fit.deviance > least else None
+        return (
+            Trial.of(entry, fit, self.fit)
+            if self.fit.deviance - fit.deviance > least * (not entry.candidate.is_underrated)
+            else None
+        )
 
     def refined(self, trial: Trial) -> Trial:
         """A further parameter must gain as much as tells two rivals apart, and one may go for less than that."""
@@ -205,7 +221,7 @@ class Round:
             t for group in (ranked, lasting) for t in group[:_MOST_REFINED] if t.gain > group[0].gain / 2
         ]
         # A hidden state may gain little until it is grown in full.
-        return [self.refined(t) if t in chosen or (t in ranked and t.term.states) else t for t in trials]
+        return [self.refined(t) if t in chosen or t.entry.candidate.is_underrated else t for t in trials]
 
     def _is_put_off(self, entry: Entry) -> bool:
         """What has been refused once is tried again only when nothing else is left."""
@@ -239,8 +255,8 @@ class Round:
         ]  # type: ignore[func-returns-value]
 
     def _simplest(self, trials: list[Trial]) -> Trial:
-        """The best fit, allowing for how many like it were tried. Among its rivals the simplest story, and among
-        those the one that moves the states least.
+        """The best fit, allowing for how many like it were tried. Among its rivals that run free as well, the
+        simplest story, and among those the one that moves the states least.
         """
         scale = max(trials, key=lambda trial: trial.gain).inflation
 
@@ -249,6 +265,10 @@ class Round:
 
         best = max(trials, key=lambda trial: trial.gain / scale - threshold(trial))
         near = [best, *self._rivals(best, trials)]
+        if len(near) > 1 and not _is_weak(best.term):
+            near = [
+                t for t, is_worse in zip(near, runs_worse([t.fit for t in near]), strict=True) if not is_worse
+            ]
         near = [trial for trial in near if threshold(trial) < min(map(threshold, near)) + 2]
         if len(near) == 1:
             return near[0]

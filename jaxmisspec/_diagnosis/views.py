@@ -46,7 +46,12 @@ def _panel(title: str, x_label: str, y_label: str, x: np.ndarray, y: np.ndarray,
 
 def _binned(values: np.ndarray, against: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each bin's place, its mean, and its count."""
-    bins = np.array_split(np.argsort(against, kind="stable"), min(_BINS, max(len(values) // 10, 3)))
+    edges = np.quantile(
+        against, np.linspace(0, 1, min(_BINS, max(len(values) // 10, 3)) + 1)[1:-1], method="lower"
+    )
+    # Equal values share a bin.
+    places = np.searchsorted(edges, against) + (against == against.max()) * (edges[-1] == against.max())
+    bins = [np.flatnonzero(places == place) for place in np.unique(places)]
     return tuple(np.array([(against[own].mean(), values[own].mean(), len(own)) for own in bins]).T)  # type: ignore[return-value]
 
 

@@ -72,6 +72,7 @@ class Candidate(NamedTuple):
     tries: float = 1  # How many independent tests it is the best of
     # The least log p-value for a gain, from a test that heavy tails cannot fool.
     least_log_p: Callable[[float], float] | None = None
+    is_underrated: bool = False  # By its score, so that it is fitted whenever another of its kind passes
 
 
 @dataclasses.dataclass(frozen=True)

@@ -85,9 +85,9 @@ class Lag(Follower):
             for term, scores in cls._placed(
                 survey, place, np.stack([(after if is_current else before)[:, k], after[:, k]])
             ):
-                yield Candidate(
-                    term._with(time_constant=float(grid[np.argmax(scores)]), limits=limits), scores.max(), 2
-                )
+                term = term._with(time_constant=float(grid[np.argmax(scores)]), limits=limits)
+                is_store = term.equation == place and term.column == NOWHERE
+                yield Candidate(term, scores.max(), 2, is_underrated=is_store)
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
         """A store is grown in full: with its own noise, and a link to each variable that its equation uses."""
@@ -131,14 +131,15 @@ class Lag(Follower):
         ]
         rows = f" ({constant / estimate.clock.step:.3g} rows)" if words.is_continuous else " rows"
         timing = f"with a time constant of {estimate.text('time_constant')}{rows}"
-        if self.column != NOWHERE:
+        if self.column != NOWHERE and 0 < estimate.size < 1 + 3 * estimate.stderr:
             sentence = (
                 f"The input {name.text} acts slowly: a share of {estimate.text()} of it lags, {timing}."
             )
         else:
             what = f"(z - {name.operand})" if self.is_relative else "z"
+            subject = words.subject(self.equation) if self.column == NOWHERE else f"The input {name.text}"
             sentence = (
-                f"{words.subject(self.equation)} lacks a slow response to {name.text}: {estimate.text()} * {what}, "
+                f"{subject} lacks a slow response to {name.text}: {estimate.text()} * {what}, "
                 f"where the hidden state z follows {name.text} {timing}."
             )
         if more:
