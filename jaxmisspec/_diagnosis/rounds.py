@@ -264,7 +264,15 @@ class Round:
             return trial.entry.threshold(self.level, trial.term)
 
         best = max(trials, key=lambda trial: trial.gain / scale - threshold(trial))
-        near = [best, *self._rivals(best, trials)]
+        # A barer form of the same kind is no simpler a story, and its fewer values have been allowed for.
+        near = [
+            best,
+            *(
+                t
+                for t in self._rivals(best, trials)
+                if t.term.kind != best.term.kind or t.term._count >= best.term._count
+            ),
+        ]
         if len(near) > 1 and not _is_weak(best.term):
             near = [
                 t for t, is_worse in zip(near, runs_worse([t.fit for t in near]), strict=True) if not is_worse
