@@ -4,13 +4,17 @@ import enum
 import os
 import sys
 import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .backend import namespace
+from .backend import namespace, select
+from .results import replaced
 
 
 class NumericalWarning(RuntimeWarning):
@@ -29,12 +33,17 @@ class StatusCode(enum.IntEnum):
     AT_BOUND = 1
     UNIDENTIFIED = 2
     LOW_PRECISION = 3
+    STEP_TOO_LONG = 4
+    UNSEEN_STATE = 5
     STEP_LIMIT = 10
     STALLED = 11
     NO_MINIMUM = 12
     NOT_FINITE = 13
     NOT_STATIONARY = 14
     TOO_LITTLE_DATA = 15
+    NEGATIVE_STEP = 16
+    CONTRADICTION = 17
+    DIVERGED = 18
     INFINITE_DATA = 20
     BAD_PARAMETERS = 21
     BAD_INITIAL_COV = 22
@@ -45,7 +54,7 @@ class StatusCode(enum.IntEnum):
     @property
     def message(self) -> str:
         """What the code means, and what to do."""
-        return _MESSAGES[self].replace("{where}", "")
+        return _message(self, -1, None)
 
 
 _FIRST_FAILURE = StatusCode.STEP_LIMIT
@@ -53,6 +62,10 @@ _FIRST_BAD_ARGUMENT = StatusCode.INFINITE_DATA
 NOT_A_COVARIANCE = (
     "is not a covariance: it must be finite, symmetric and positive semidefinite. Give variances, "
     "not standard deviations or a Cholesky factor, and keep parameters in range with `bounds`."
+)
+_SHORTEN = (
+    "Raise `substeps` in `discretize` until the results stop changing. For a stiff system, use `stiff=True` "
+    "if it is linear, and else an implicit solver with error control."
 )
 _MESSAGES = {
     StatusCode.OK: "OK.",
@@ -67,6 +80,14 @@ _MESSAGES = {
     StatusCode.LOW_PRECISION: (
         "Rounding is not small beside the noise in the data, so the result is rough. Use float64, with "
         'jax.config.update("jax_enable_x64", True), or subtract the level of the data.'
+    ),
+    StatusCode.STEP_TOO_LONG: (
+        "The time step{what}{row} is too long for the system, so its integration is far off. " + _SHORTEN
+    ),
+    StatusCode.UNSEEN_STATE: (
+        "The state{what} sets a noise's variance, but no reading's mean depends on it. This filter cannot "
+        "learn a state from a variance, so the readings never move that state. Read it through a mean, such "
+        "as that of log(y²)."
     ),
     StatusCode.STEP_LIMIT: (
         "The optimiser did not converge within `max_steps`. Raise it, change the learning rate, or use the "
@@ -83,13 +104,26 @@ _MESSAGES = {
     StatusCode.NOT_FINITE: (
         "The model failed{where}: a value or derivative was not finite, or a variance was negative, or an "
         "observation was predicted with no variance. Check the model's functions and noise there, or give it "
-        "a `constraint`."
+        "a `constraint`. With `discretize`, check too that the time step is positive and not too long."
     ),
     StatusCode.NOT_STATIONARY: (
         'initial_cov="stationary" needs a stable transition, and at these parameters it is not. Use '
         '"diffuse", or keep the parameters stable with `bounds`.'
     ),
     StatusCode.TOO_LITTLE_DATA: "Too few values were observed, or they do not vary. Give more data.",
+    StatusCode.NEGATIVE_STEP: (
+        "The model failed{where}: the time step{what}{row} is negative. It is the time since the row before, "
+        "so sort the rows by time. To run backward, give positive steps and change the derivative's sign."
+    ),
+    StatusCode.CONTRADICTION: (
+        "The model failed{where}: the reading{what}{row} contradicts what the row's other channels, the "
+        "earlier rows or the start fix exactly, and has no noise to differ by. Correct it, mark it with NaN, "
+        "or give it a variance in `observation_cov`."
+    ),
+    StatusCode.DIVERGED: (
+        "The integration diverged, and the model failed{where}: the time step{what} is too long for the "
+        "system. " + _SHORTEN
+    ),
     StatusCode.INFINITE_DATA: "y is infinite{where}. Mark a missing value with NaN.",
     StatusCode.BAD_PARAMETERS: "A parameter is not finite or is outside its bounds. Move it inside them.",
     StatusCode.BAD_INITIAL_COV: f"initial_cov {NOT_A_COVARIANCE}",
@@ -102,6 +136,24 @@ _MESSAGES = {
 }
 
 
+Names = Mapping[StatusCode, Sequence[Any] | None] | None  # The user's, for the number in that code's clue
+# What a code's `Clue.value` is. All others hold a time step.
+_NAMED = {StatusCode.CONTRADICTION: " of channel {}", StatusCode.UNSEEN_STATE: " {}"}
+_CAVEATS = (StatusCode.UNSEEN_STATE, StatusCode.STEP_TOO_LONG)
+
+
+def _message(code: StatusCode, step: int, what: str | None) -> str:
+    where, row = (f" at step {step} (rows count from 0)", f" in row {step}") if step >= 0 else ("", "")
+    return _MESSAGES[code].format(where=where, row=row, what=what or "")
+
+
+class Clue(NamedTuple):
+    """What compiled code found out about one cause."""
+
+    row: Int[Array, ""]  # -1 if it found nothing
+    value: Any  # The time step, or the number of the channel or the state
+
+
 class Status(eqx.Module):
     """How a computation ended.
 
@@ -112,6 +164,10 @@ class Status(eqx.Module):
 
     code: Int[Array, "*batch"]
     step: Int[Array, "*batch"]
+    # By code. They ride beside `code`, so that a caveat hides no failure and costs an optimiser nothing.
+    # `settle` reads and drops them before a user sees the status.
+    _clues: dict[int, Clue] | None = eqx.field(default=None, repr=False)
+    _what: str | None = eqx.field(default=None, static=True, repr=False)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -130,9 +186,8 @@ class Status(eqx.Module):
         if codes.ndim:
             counts = zip(*np.unique(codes, return_counts=True), strict=True)
             return ", ".join(f"{count} {StatusCode(code).name}" for code, count in counts)
-        step = int(self.step)
-        where = f" at step {step} (rows count from 0)" if step >= 0 else ""
-        return _MESSAGES[StatusCode(int(codes))].replace("{where}", where)
+        code = StatusCode(int(codes))
+        return _message(code, int(self.step), self._what or _words(self, code))
 
     def __int__(self) -> int:
         return int(self.code)
@@ -162,14 +217,22 @@ def status_of_rows(bad: Bool[Array, " rows"], code: StatusCode) -> Status:
     return status_if(first < rows, code, first)
 
 
+def with_clue(status: Status, code: StatusCode, clue: Clue) -> Status:
+    return Status(status.code, status.step, (status._clues or {}) | {int(code): clue})
+
+
 def first_of(*statuses: Status) -> Status:
-    """The first status that is not OK."""
+    """The first status that is not OK, with the clues of all."""
+    clues: dict[int, Clue] = {}
+    for cause, clue in (item for status in statuses for item in (status._clues or {}).items()):
+        clues[cause] = select(clues[cause].row >= 0, clues[cause], clue) if cause in clues else clue
     if namespace(*(status.code for status in statuses)) is np and not any(s.code.ndim for s in statuses):
-        return next((status for status in statuses if status.code), _OK)
+        first = next((status for status in statuses if status.code), _OK)
+        return Status(first.code, first.step, clues) if clues else first
     code, step = statuses[-1].code, statuses[-1].step
     for status in reversed(statuses[:-1]):
         code, step = jnp.where(status.ok, code, status.code), jnp.where(status.ok, step, status.step)
-    return Status(code, step)
+    return Status(code, step, clues or None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -181,10 +244,54 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def announce(status: Status) -> None:
-    """Raise for a bad argument and warn for a numerical failure. The status must be concrete."""
-    code = int(status.code)
-    if code >= _FIRST_BAD_ARGUMENT:
+def _words(status: Status, code: StatusCode, names: Names = None) -> str | None:
+    clue = (status._clues or {}).get(StatusCode.STEP_TOO_LONG if code == StatusCode.DIVERGED else code)
+    if clue is None:
+        return None
+    if code not in _NAMED:
+        return f" of {float(clue.value):g}"
+    number, known = int(clue.value), (names or {}).get(code)
+    unnamed = f"x[{number}]" if code == StatusCode.UNSEEN_STATE else number
+    return _NAMED[code].format(unnamed if known is None else repr(str(known[number])))
+
+
+def settle(status: Status) -> Status:
+    """With the code that its clues call for, and without them."""
+    code, step, clues = status.code, status.step, status._clues or {}
+    xp = namespace(code)
+    for caveat in (caveat for caveat in _CAVEATS if caveat in clues):
+        row = clues[caveat].row
+        if caveat == StatusCode.STEP_TOO_LONG:
+            has_diverged = (code == int(StatusCode.NOT_FINITE)) & (row >= 0) & (row <= step)
+            code = xp.where(has_diverged, np.int32(StatusCode.DIVERGED), code)
+        applies = (row >= 0) & (code < int(_FIRST_FAILURE))
+        code = xp.where(applies, np.int32(caveat), code)
+        step = xp.where(applies, row if caveat == StatusCode.STEP_TOO_LONG else np.int32(-1), step)
+    return Status(code, step)
+
+
+def announce(status: Status, names: Names = None, is_rough: bool = False) -> Status:
+    """Raise for a bad argument and warn for a numerical failure, and give the status as users see it.
+
+    The status must be concrete. `is_rough` says that the user has been told of low precision.
+    """
+    if status._clues and all(int(clue.row) < 0 for clue in status._clues.values()):
+        status = replaced(status, _clues=None)
+    if status._clues:
+        found = jax.tree.map(np.asarray, status)
+        settled = settle(found)
+        code = StatusCode(int(settled.code))
+        told = StatusCode.STEP_TOO_LONG if code == StatusCode.DIVERGED else code
+        for caveat in (caveat for caveat in _CAVEATS if caveat != told and caveat in found._clues):
+            if code < _FIRST_BAD_ARGUMENT and (row := int(found._clues[caveat].row)) >= 0:
+                warn(_message(caveat, row, _words(found, caveat, names)), NumericalWarning)
+        leaves = (
+            (status.code, status.step) if code == found.code else jax.device_put((settled.code, settled.step))
+        )
+        status = Status(leaves[0], leaves[1], _what=_words(found, code, names))
+    number = int(status.code)
+    if number >= _FIRST_BAD_ARGUMENT:
         raise ValueError(status.message)
-    if code >= StatusCode.LOW_PRECISION:
+    if number >= StatusCode.LOW_PRECISION + is_rough:
         warn(status.message, NumericalWarning)
+    return status

@@ -3,19 +3,46 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.status import Status, StatusCode, announce, first_of, status_if, status_of_rows
+from .._base.results import replaced
+from .._base.status import Status, StatusCode, announce, first_of, settle, status_if, status_of_rows
 from .._kalman.interface import Filter
-from .._model import parameters
+from .._model import parameters, structure
 from .._model.model import StateSpaceModel, checked_method
 from .._model.parameters import Layout
 from .._model.system import System
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import NO_LABELS, Labels
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Precautions:
+    """Costly ones, which compiled code takes only if the host has seen a need."""
+
+    exact_readings: bool = False  # Allow for a reading that is known beforehand
+    long_steps: bool = False  # Check Runge-Kutta's stability in a bare filter too
+
+
+def _is_fixed(cov: Any) -> bool:
+    return isinstance(cov, np.ndarray | jax.Array) and not isinstance(cov, jax.core.Tracer)
+
+
+def has_singular_noise(model: StateSpaceModel) -> bool:
+    return _is_fixed(model.observation_cov) and structure.is_singular(np.asarray(model.observation_cov))
+
+
+def first_precautions(model: StateSpaceModel, channels: int) -> Precautions:
+    """A lone exact channel that process noise keeps uncertain, as in an ARMA model, needs none."""
+    if not has_singular_noise(model):
+        return Precautions()
+    is_still = _is_fixed(model.transition_cov) and not np.asarray(model.transition_cov).any()
+    return Precautions(exact_readings=channels > 1 or is_still or model.constraint is not None)
 
 
 class Problem(NamedTuple):
@@ -26,6 +53,7 @@ class Problem(NamedTuple):
     y: Float[Any, "rows channels"]
     inputs: PyTree
     length: Int[Any, ""] | None = None  # If given, the rows from here on are padding, and y is missing there
+    precautions: Precautions = Precautions()
 
     @property
     def is_real(self) -> Bool[Array, " rows"] | None:
@@ -35,7 +63,7 @@ class Problem(NamedTuple):
     def system(self, params: PyTree = None) -> System:
         """The model at the given values, or at other parameters of the same structure."""
         params = self.layout.tree(self.values) if params is None else params
-        system = System(self.model, params, self.inputs, self.values.dtype)
+        system = System(self.model, params, self.inputs, self.values.dtype, self.precautions.exact_readings)
         _check_channels(system.channels, self.y.shape)
         return system
 
@@ -76,7 +104,16 @@ def read_problem(
         arrays.check_not_infinite(y, labels)
     else:
         y = jnp.asarray(y, dtype).reshape(len(y), -1)
-    problem = Problem(model, checked_method(method, model.method), layout, values, y, None)
+    problem = Problem(
+        model,
+        checked_method(method, model.method),
+        layout,
+        values,
+        y,
+        None,
+        None,
+        first_precautions(model, y.shape[1]),
+    )
     try:
         return problem._replace(inputs=arrays.read_inputs(inputs, len(y), dtype, labels)), labels
     except ValueError as error:
@@ -87,10 +124,13 @@ def read_problem(
 
 def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
     """The last step of a public function: report a failure, and attach the user's labels."""
-    if is_plain_call() and not (
-        labels.was_rounded and np.all(result.status.code == StatusCode.LOW_PRECISION)
-    ):
-        announce(result.status)
+    if is_plain_call():
+        names = {StatusCode.CONTRADICTION: labels.columns, StatusCode.UNSEEN_STATE: labels.states}
+        status = announce(result.status, names, labels.was_rounded)
+    else:
+        status = settle(result.status) if result.status._clues else result.status
+    if status is not result.status and "status" in vars(result):
+        result = replaced(result, status=status)
     if labels == NO_LABELS or not hasattr(result, "labels"):
         return result
     return dataclasses.replace(result, labels=labels)

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, linalg, tables
-from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
+from .._base.status import Clue, Status, StatusCode, first_of, status_if, status_of_rows, with_clue
 from .._data.future import read_future
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, read_series
 from .._data.problem import Problem, deliver
 from .._kalman.interface import Filter
 from .._kalman.step import Carried, observation_cov, state_cov
+from .._model import clues
 from .._model.model import StateSpaceModel
 from . import recursion
 from .filter import state_columns
@@ -83,16 +84,22 @@ def forecast(
     steps = checks.whole_number("steps", steps, 1)
     problem, labels = read_series(model, params, y, inputs, method)
 
+    _check_room(steps, 1, 1, problem.y.dtype)  # Before the labels are continued
     future, labels = read_future(problem, labels, steps, future_inputs)
     if isinstance(problem, Pool):
         return _FORECAST.of_records(problem, labels, steps, future)
     return deliver(_FORECAST.of_one(problem, steps, future), labels)
 
 
+def _check_room(steps: int, states: int, channels: int, dtype: Any) -> None:
+    size = steps * (states**2 + channels**2 + states + channels)
+    checks.fits_in_memory(f"A forecast of {steps:,} steps", size, dtype, "Ask for fewer steps.")
+
+
 def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     system = problem.system()
-    size = steps * (system.states**2 + system.channels**2 + system.states + system.channels)
-    checks.fits_in_memory(f"A forecast of {steps:,} steps", size, system.dtype, "Ask for fewer steps.")
+    recursion.defer_checks(system, problem)
+    _check_room(steps, system.states, system.channels, system.dtype)
     last, _, status = recursion.scan_to_end(system, problem, lambda step: None)
 
     def advance(belief: Carried, u: PyTree) -> tuple[Carried, tuple[Any, ...]]:
@@ -109,7 +116,14 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     rows = len(problem.y) if problem.length is None else problem.length
     ahead = status_if(~ahead.ok, StatusCode.NOT_FINITE, ahead.step + rows)
     covs = linalg.symmetrize(covs)
-    return Forecast(means, covs, y_means, y_covs, first_of(problem.status(), status, ahead))
+    system.defers_stability = False  # The rows ahead may have longer steps, and no reading holds them back.
+    if clues.may_step_too_far(system):
+        row, dt = clues.long_step(
+            system, jnp.concatenate([last.mean[None], means[:-1]]), means, future_inputs
+        )
+        ahead = with_clue(ahead, StatusCode.STEP_TOO_LONG, Clue(jnp.where(row < 0, row, row + rows), dt))
+    status = first_of(problem.status(), status, system.status_of_steps(future_inputs, rows), ahead)
+    return Forecast(means, covs, y_means, y_covs, status)
 
 
 _FORECAST = FrontEnd(_forecast)

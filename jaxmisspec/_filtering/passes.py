@@ -39,8 +39,8 @@ def total(
     loop = recursion.loop_of(system, problem, term)
 
     def advance(carry: tuple[Any, Array], *row: Any) -> tuple[tuple[Any, Array], None]:
-        belief, (value, is_sound) = loop.advance(carry[0], *row)
-        return (belief, carry[1] + value + jnp.where(is_sound, 0, jnp.nan)), None
+        belief, (value, health) = loop.advance(carry[0], *row)
+        return (belief, carry[1] + value + jnp.where(health.is_sound, 0, jnp.nan)), None
 
     summing = loop._replace(advance=advance, first=(loop.first, jnp.zeros((), system.dtype)))  # type: ignore[arg-type]
     (_, value), _ = batched.run(summing, steady_state.has_fixed_gains(system, problem), keeps_last=True)
@@ -58,8 +58,8 @@ def scan_with_slopes(
     ):
         return recursion.scan(system, problem, keep)
     loop = recursion.loop_of(system, problem, keep)
-    _, (kept, is_sound) = steady_state.scan(system, problem, keep, loop.first, has_slopes=True)
-    return kept, loop.status(is_sound)
+    _, (kept, health) = steady_state.scan(system, problem, keep, loop, has_slopes=True)
+    return kept, loop.status(health)
 
 
 def scan_to_end(
@@ -69,6 +69,7 @@ def scan_to_end(
     first: Any = None,
     keeps_last: bool = True,
 ) -> tuple[Any, Any, Status]:
+    recursion.defer_checks(system, problem)
     may_settle, may_be_batched = steady_state.pays(system, problem), is_under_transform()
     if not switch.is_tuned() or not (may_settle or may_be_batched):
         return recursion.scan_to_end(system, problem, keep, first)
@@ -77,10 +78,10 @@ def scan_to_end(
         system.is_fused |= system.states <= _MOST_FUSED_WITH_NO_SLOPES and problem.method.is_kalman_filter
         return recursion.scan_to_end(system, problem, keep, first)
     loop = recursion.loop_of(system, problem, keep, first)
-    settling = functools.partial(steady_state.scan, system, problem, keep, loop.first)
+    settling = functools.partial(steady_state.scan, system, problem, keep, loop)
     if may_be_batched:
         alone = settling if may_settle and has_fixed_gains else None
-        last, (kept, is_sound) = batched.run(loop, has_fixed_gains, keeps_last, alone)
+        last, (kept, health) = batched.run(loop, has_fixed_gains, keeps_last, alone)
     else:
-        last, (kept, is_sound) = settling()
-    return last, kept, loop.status(is_sound)
+        last, (kept, health) = settling()
+    return last, kept, loop.status(health)

@@ -9,13 +9,16 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg, mixture
 from .._base.backend import namespace
-from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
+from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.problem import Problem
-from .._kalman import square_root
+from .._kalman import constraint, square_root
 from .._kalman.linear import Channels
 from .._kalman.step import Carried, Step
+from .._model import clues
 from .._model.system import System
 from .._xla import fusion
+from .._xla.compiling import is_under_transform
+from .health import Checkup, Health
 
 
 class Row(NamedTuple):
@@ -26,16 +29,19 @@ class Row(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """The arguments of the scan over all rows, which gives what is kept and whether each step was sound."""
+    """The arguments of the scan over all rows, which gives what is kept and each step's `Health`."""
 
-    advance: Callable[..., tuple[Any, tuple[Any, Bool[Array, ""]]]]
+    advance: Callable[..., tuple[Any, tuple[Any, Health]]]
     first: Any  # A `Belief` or a `Factored`
     rows: Row
     status_of_start: Status
+    checkup: Checkup
 
-    def status(self, is_sound: Bool[Array, " rows"]) -> Status:
-        is_bad = ~is_sound if self.rows.is_real is None else ~is_sound & self.rows.is_real
-        return first_of(self.status_of_start, status_of_rows(is_bad, StatusCode.NOT_FINITE))
+    def status(self, health: Health | Bool[Array, " rows"]) -> Status:
+        """From each row's `Health`, or only whether it was sound."""
+        health = health if isinstance(health, Health) else Health(health)
+        of_rows = self.checkup.status(health, self.first.mean, self.rows.u, self.rows.is_real)
+        return first_of(self.status_of_start, of_rows)
 
 
 def where_real(is_real: Bool[Array, ""] | None, new: Any, old: Any) -> Any:
@@ -43,12 +49,19 @@ def where_real(is_real: Bool[Array, ""] | None, new: Any, old: Any) -> Any:
     return new if is_real is None else jax.tree.map(lambda a, b: jnp.where(is_real, a, b), new, old)
 
 
+def defer_checks(system: System, problem: Problem) -> None:
+    """For a bare filter, whose plain call can run again with `Precautions`."""
+    if not (problem.precautions.long_steps or is_under_transform()):
+        clues.defer_stability(system)
+
+
 def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first: Any = None) -> Loop:
     """`first` is the `posterior` of an earlier row, to go on from."""
+    checkup = Checkup(system)
 
-    def advance(belief: Carried, row: Row, observed: Any = None) -> tuple[Carried, tuple[Any, Array]]:
+    def advance(belief: Carried, row: Row, observed: Any = None) -> tuple[Carried, tuple[Any, Health]]:
         result = problem.method.step(system, belief, row.y, row.u, row.is_first, observed)
-        return where_real(row.is_real, result.posterior, belief), (keep(result), result.is_sound)
+        return where_real(row.is_real, result.posterior, belief), (keep(result), checkup.of_step(result))
 
     if first is not None:
         if not system.is_fused:
@@ -59,14 +72,16 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
             first,
             Row(problem.y, problem.inputs, is_first, problem.is_real),
             system.status_of_noises(),
+            checkup,
         )
     first, status = problem.method.start(system)
     is_first = None if first.unknown is None else jnp.arange(len(problem.y)) == 0
     return Loop(
         advance,
-        square_root.where_it_helps(first),
+        square_root.where_it_helps(constraint.confine(system, first)[0]),
         Row(problem.y, problem.inputs, is_first, problem.is_real),
         status,
+        checkup,
     )
 
 
@@ -75,8 +90,8 @@ def scan_to_end(
 ) -> tuple[Any, Any, Status]:
     """Filter every row: the last `posterior`, what `keep` takes from each step, stacked, and the status."""
     loop = loop_of(system, problem, keep, first)
-    last, (kept, is_sound) = fusion.as_one_kernel(lambda: jax.lax.scan(loop.advance, loop.first, loop.rows))
-    return last, kept, loop.status(is_sound)
+    last, (kept, health) = fusion.as_one_kernel(lambda: jax.lax.scan(loop.advance, loop.first, loop.rows))
+    return last, kept, loop.status(health)
 
 
 def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:

@@ -12,11 +12,13 @@ from .._base.status import Status, StatusCode, first_of, status_if, status_of_ro
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, is_past, read_series
 from .._data.problem import Problem, deliver
-from .._kalman import diffuse, square_root
+from .._kalman import constraint, diffuse, square_root
 from .._kalman.interface import Filter
-from .._kalman.step import Step
+from .._kalman.linear import Linear
+from .._kalman.step import Step, propagate
 from .._kalman.update import Belief, update_by_channel
 from .._model.model import StateSpaceModel
+from .._model.system import System
 from .._xla import fusion
 from . import passes
 from .filter import check_room_for_states, state_columns, state_summary
@@ -56,6 +58,26 @@ def smooth(
     return deliver(_SMOOTH.of_one(problem), labels)
 
 
+def _through_constraint(system: System, belief: Any, transition: Linear) -> tuple[Linear, Array]:
+    """The transition with the constraint after it, and a further noise for what the next state cannot tell.
+
+    It tells nothing across an equality. And the further a prediction was pushed back to a bound, the less it
+    depends on the state before.
+    """
+    free = propagate(belief, transition, False, system.is_diffuse)[0]
+    equalities = constraint.confine(system, free)[1]
+    push = system.constrained_change(free.mean, jnp.zeros_like(free.mean))
+    if equalities is None:
+        return transition, linalg.dense(push**2)
+    slope, projector = equalities
+    normal = jnp.eye(system.states, dtype=push.dtype) - projector
+    across = linalg.congruence(normal, linalg.diagonal(square_root.fold(free).cov))
+    followed = transition._replace(
+        slope=linalg.matmul(slope, transition.slope), noise=linalg.congruence(slope, transition.noise)
+    )
+    return followed, across + linalg.dense(linalg.matvec(projector, push) ** 2)
+
+
 def _smooth(problem: Problem, *_: None) -> Smoothed:
     system = problem.system()
     check_room_for_states(problem, system.states)
@@ -69,7 +91,12 @@ def _smooth(problem: Problem, *_: None) -> Smoothed:
     # states, it would be off by a period wherever one of them has wrapped.
     def step_back(carry: tuple[Belief, Array], row: tuple[Any, ...]) -> tuple[Any, Belief]:
         (later, distance), (belief, change, next_input, is_next_real) = carry, row
-        _, slope, noise = problem.method.transition(system, belief, next_input)
+        transition = problem.method.transition(system, belief, next_input)
+        if system.has_constraint:
+            transition, blur = _through_constraint(system, belief, transition)
+            transition = transition._replace(noise=linalg.dense(transition.noise) + blur)
+            later = later._replace(cov=later.cov + blur)
+        _, slope, noise = transition
         update: Any = square_root.update if isinstance(belief, square_root.Factored) else update_by_channel
 
         # The next state is an observation of this one. The filter's own update then gives the smoother's
@@ -81,15 +108,18 @@ def _smooth(problem: Problem, *_: None) -> Smoothed:
         gain, given = jax.jacfwd(condition, has_aux=True)(distance)
         cov = linalg.symmetrize(given.cov + linalg.congruence(gain, later.cov))
         unknown = None if later.unknown is None else given.unknown + diffuse.transform(gain, later.unknown)
-        smoothed = Belief(system.constrain(belief.mean + given.mean), cov, unknown)
+        smoothed = constraint.confine(system, Belief(belief.mean + given.mean, cov, unknown))[0]
         carry = smoothed, change + system.constrained_change(belief.mean, given.mean)
         carry = where_real(is_next_real, carry, (square_root.fold(belief)._replace(doubt=None), change))
         return carry, carry[0]
 
     last = square_root.fold(jax.tree.map(lambda rows: rows[-1], filtered))._replace(doubt=None)
+    has_sequel = problem.is_real
+    if system.has_constraint:  # It would act again on the last estimate, once for each empty row after it.
+        has_sequel = jax.lax.cummax((~jnp.isnan(problem.y)).any(axis=1).astype(jnp.int32), reverse=True) > 0
     rows = (
         *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
-        *jax.tree.map(lambda rows: rows[1:], (problem.inputs, problem.is_real)),
+        *jax.tree.map(lambda rows: rows[1:], (problem.inputs, has_sequel)),
     )
     earlier = fusion.as_one_kernel(
         lambda: jax.lax.scan(step_back, (last, changes[-1]), rows, reverse=True)[1]

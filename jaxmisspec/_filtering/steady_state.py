@@ -13,12 +13,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
 from .._data.problem import Problem
+from .._kalman import constraint
 from .._kalman.linear import Channels
-from .._kalman.step import Step, interpolation
-from .._kalman.update import Belief, update
+from .._kalman.step import Step, gaussian_update, interpolation, moved, with_contradictions
+from .._kalman.update import Belief
 from .._model.system import System, linearize
 from .._xla import tracing
-from .recursion import where_real
+from .health import Health
+from .recursion import Loop, where_real
 
 _BLOCK_DOUBLINGS = 5
 _BLOCK = 2**_BLOCK_DOUBLINGS
@@ -55,9 +57,8 @@ def has_fixed_gains(system: System, problem: Problem) -> bool:
         slopes = [linearize(function, x, u)[1] for function in (system.transition, system.observation)]
         return [*slopes, system.transition_cov(x, u), system.observation_cov(x, u)]
 
-    return problem.method.is_kalman_filter and tracing.is_constant(
-        matrices, system.initial_mean, system.first_input
-    )
+    is_kalmans = problem.method.is_kalman_filter and not system.may_have_equalities
+    return is_kalmans and tracing.is_constant(matrices, system.initial_mean, system.first_input)
 
 
 @jax.custom_jvp
@@ -79,7 +80,9 @@ def _remember(
     """What a step from `belief` does to any innovation, and whether the covariance is at its fixed point."""
 
     def respond(innovation: Array) -> tuple[Array, Array]:
-        change, surprise = update(step.predicted, innovation, step.slope, step.noise, step.observed)
+        change, surprise = gaussian_update(
+            system, step.predicted, innovation, step.slope, step.noise, step.observed
+        )
         return change.mean, surprise.error
 
     gain, whitener = jax.jacfwd(respond)(jnp.zeros_like(step.innovation))
@@ -106,13 +109,15 @@ def _remember(
 
 
 def _reuse(system: System, memory: _Memory, times: Any, mean: Array, y: Channels, u: PyTree) -> Step:
-    old, predicted = memory.step, system.transition(mean, u)
+    old = memory.step
+    prior = constraint.confine(system, old.prior._replace(mean=system.transition(mean, u)))[0]
+    predicted = prior.mean
     innovation = system.residual(jnp.where(old.observed, y, 0), system.observation(predicted, u))
     innovation = jnp.where(old.observed, innovation, 0)
     change = times(memory.gain, innovation)
-    mean = system.constrain(predicted + change)
-    return old._replace(
-        prior=old.prior._replace(mean=predicted),
+    mean = moved(system, predicted, change, old.observed)
+    step = old._replace(
+        prior=prior,
         posterior=old.posterior._replace(mean=mean),
         change=change,
         innovation=innovation,
@@ -120,12 +125,14 @@ def _reuse(system: System, memory: _Memory, times: Any, mean: Array, y: Channels
         surprise=old.surprise._replace(error=times(memory.whitener, innovation)),
         is_sound=jnp.isfinite(mean).all(),
     )
+    return with_contradictions(step, y)
 
 
 def scan(
-    system: System, problem: Problem, keep: Callable[[Step], Any], first: Belief, has_slopes: bool = False
-) -> tuple[Belief, tuple[Any, Bool[Array, " rows"]]]:
-    """The last belief, what `keep` takes from each step, and whether each was sound."""
+    system: System, problem: Problem, keep: Callable[[Step], Any], loop: Loop, has_slopes: bool = False
+) -> tuple[Belief, tuple[Any, Health]]:
+    """The last belief, what `keep` takes from each step, and its `Health`."""
+    first, health_of = loop.first, loop.checkup.of_step
     # With a library's product, all the derivatives make a single product of matrices.
     times = jnp.matmul if has_slopes else linalg.matvec
 
@@ -135,7 +142,7 @@ def scan(
     def learn(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(belief: Belief, row: Any) -> tuple[Belief, Any]:
             step = in_full(belief, row[:2])
-            return where_real(row[2], step.updated, belief), (keep(step), step.is_sound)
+            return where_real(row[2], step.updated, belief), (keep(step), health_of(step))
 
         last, kept = jax.lax.scan(advance, belief, block)
         step = in_full(last, jax.tree.map(lambda rows: rows[-1], block[:2]))
@@ -148,7 +155,7 @@ def scan(
     def coast(belief: Belief, memory: _Memory, block: Any) -> tuple[tuple[Belief, _Memory], Any]:
         def advance(mean: Array, row: Any) -> tuple[Array, Any]:
             step = _reuse(system, memory, times, mean, *row[:2])
-            return where_real(row[2], step.updated.mean, mean), (keep(step), step.is_sound)
+            return where_real(row[2], step.updated.mean, mean), (keep(step), health_of(step))
 
         def over(rows: Any) -> Callable[[], Any]:
             return lambda: jax.lax.scan(advance, belief.mean, rows)

@@ -14,13 +14,13 @@ from .._base import linalg
 Unknown = Float[Array, "states states"]
 
 
-def _without_rounding(value: Array, magnitude: Array) -> Array:
+def without_rounding(value: Array, magnitude: Array) -> Array:
     return jnp.where(jnp.abs(value) < linalg.epsilon(value) ** 0.75 * magnitude, 0, value)
 
 
 def transform(slope: Float[Array, "rows states"], unknown: Unknown) -> Float[Array, "rows states"]:
     """slope · B, with exact zeros where the terms cancel."""
-    return _without_rounding(linalg.matmul(slope, unknown), linalg.matmul(jnp.abs(slope), jnp.abs(unknown)))
+    return without_rounding(linalg.matmul(slope, unknown), linalg.matmul(jnp.abs(slope), jnp.abs(unknown)))
 
 
 def first_row(
@@ -60,7 +60,7 @@ def observe(
     mirror = loading / jnp.sqrt(variance)
     mirror = mirror + jnp.where(is_pivot, jnp.where(mirror < 0, -1, 1), 0)
     change = linalg.outer(linalg.matvec(unknown, mirror), 2 * mirror / linalg.dot(mirror, mirror))
-    rest = jnp.where(is_pivot[None], 0, _without_rounding(unknown - change, jnp.abs(unknown)))
+    rest = jnp.where(is_pivot[None], 0, without_rounding(unknown - change, jnp.abs(unknown)))
     return is_diffuse, gain, variance, jnp.where(is_diffuse, rest, unknown)
 
 

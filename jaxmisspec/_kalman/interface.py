@@ -1,19 +1,21 @@
 """The one interface behind which every filter stands."""
 
 import abc
+import functools
 import numbers
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._base import linalg
 from .._base.status import Status
 from .._xla import fusion
-from . import inflation
+from . import constraint, inflation
 from .linear import Channels, Dynamics, Linear
-from .step import Carried, Step, condition, propagate
+from .step import Carried, Step, condition, propagate, with_contradictions
 from .update import Belief
 
 
@@ -73,8 +75,17 @@ class Filter(eqx.Module):
     def predict(
         self, system: Dynamics, belief: Carried, u: PyTree, is_first: Any
     ) -> tuple[Carried, Bool[Array, ""]]:
-        """The belief one row on, and whether the noise's variances were valid."""
-        return propagate(belief, self.transition(system, belief, u), is_first, system.is_diffuse)
+        """The belief one row on, and whether the time step and the noise's variances were valid."""
+        return self._predict(system, belief, u, is_first)[:2]
+
+    def _predict(
+        self, system: Dynamics, belief: Carried, u: PyTree, is_first: Any
+    ) -> tuple[Carried, Bool[Array, ""], Array]:
+        transition = self.transition(system, belief, u)
+        free, is_valid = propagate(belief, transition, is_first, system.is_diffuse)
+        predicted, equalities = constraint.confine(system, free)
+        slope = transition.slope if equalities is None else linalg.matmul(equalities.slope, transition.slope)
+        return predicted, is_valid & system.goes_forward(u), slope
 
     def update(
         self, system: Dynamics, predicted: Carried, y: Channels, u: PyTree, observed: Bool[Array, " channels"]
@@ -87,13 +98,16 @@ class Filter(eqx.Module):
         self, system: Dynamics, belief: Carried, y: Channels, u: PyTree, is_first: Any, observed: Any = None
     ) -> Step:
         """Predict with this row's input, then update with its observation."""
-        transition = self.transition(system, belief, u)
-        predicted, is_valid = propagate(belief, transition, is_first, system.is_diffuse)
+        predicted, is_valid, slope = self._predict(system, belief, u, is_first)
         step = self.update(system, predicted, y, u, ~jnp.isnan(y) if observed is None else observed)
+        if system.may_have_equalities:
+            followed = constraint.follow(system, predicted.mean + step.change, step.posterior)[0]
+            choose = functools.partial(jnp.where, step.observed.any())
+            step = step._replace(posterior=jax.tree.map(choose, followed, step.posterior))
         if self.outliers:
-            doubts = inflation.revise(predicted.doubt, step, transition.slope, self.outliers)
+            doubts = inflation.revise(predicted.doubt, step, slope, self.outliers)
             step = step._replace(posterior=step.posterior._replace(doubt=doubts))
-        return step._replace(is_sound=is_valid & step.is_sound, transition=transition.slope)
+        return with_contradictions(step._replace(is_sound=is_valid & step.is_sound, transition=slope), y)
 
 
 def read_share(outliers: Any) -> float:

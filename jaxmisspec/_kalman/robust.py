@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base import linalg, mixture
-from .._base.linalg import Covariance, divide, dot, outer
-from . import square_root
+from .._base.linalg import Covariance, divide, outer
+from . import exact
 from .linear import Channels
-from .update import Surprise, update_by_channel
+from .update import Surprise
 
 
 class Judgement(NamedTuple):
@@ -29,15 +29,14 @@ def square_of(surprise: Surprise) -> Float[Array, "*channels"]:
 
 
 def _absorb(
-    belief: Any, v: Array, h: Array, r: Array, share: float, is_alone: bool
+    belief: Any, v: Array, h: Array, r: Array, floor: Array | None, share: float, is_alone: bool
 ) -> tuple[Any, Judgement, Array]:
     """One channel: the belief, whose mean is the change so far, the judgement, and the weight that it got."""
-    gaussian: Any = square_root.update if isinstance(belief, square_root.Factored) else update_by_channel
-    # With an innovation of 1, the change in the mean is the gain.
-    updated, surprises = gaussian(belief, jnp.ones_like(v)[None], h[None], r[None])
-    is_diffuse = None if surprises.is_diffuse is None else surprises.is_diffuse[0]
-    surprise = Surprise(v - dot(h, belief.mean), surprises.variance[0], is_diffuse)
-    square = square_of(surprise)
+    if floor is None:
+        updated, surprise = exact.gain_of_channel(belief, v, h, r)
+    else:
+        updated, surprise = exact.absorb(belief, v, h, r, floor)
+    square, is_diffuse = square_of(surprise), surprise.is_diffuse
     weight = trust = mixture.trust(square, share)
     density = mixture.density(square, share)
     if not is_alone:
@@ -52,15 +51,25 @@ def _absorb(
 
 
 def update(
-    prior: Any, innovation: Channels, slope: Float[Array, "channels states"], noise: Covariance, share: float
+    prior: Any,
+    innovation: Channels,
+    slope: Float[Array, "channels states"],
+    noise: Covariance,
+    share: float,
+    may_be_exact: bool,
 ) -> tuple[Any, Judgement]:
     """As `update_by_channel`, for a `Belief` or a `Factored`."""
     start, channels = prior._replace(mean=jnp.zeros_like(prior.mean)), len(innovation)
+    floors = None
+    if may_be_exact:
+        # Doubt leaves an exact reading some variance, until that is less than the mean's own rounding.
+        rounding = 16 * linalg.epsilon(slope) * linalg.matvec(jnp.abs(slope), jnp.abs(prior.mean))
+        floors = exact.floors(noise) + jnp.where(linalg.diagonal(noise) == 0, rounding**2, 0)
     if noise.ndim == 1:
         return linalg.short_scan(
-            lambda belief, row: _absorb(belief, row[0], row[1], row[2], share, channels == 1)[:2],
+            lambda belief, row: _absorb(belief, row[0], row[1], row[2], row[3], share, channels == 1)[:2],
             start,
-            (innovation, slope, noise),
+            (innovation, slope, noise, floors),
         )
     floor = 4 * channels * linalg.epsilon(noise) * jnp.abs(linalg.diagonal(noise))
 
@@ -69,7 +78,8 @@ def update(
         belief, table = carry
         row = table[index]
         pivot = jnp.where(jnp.abs(row[index]) < floor[index], 0, row[index])
-        belief, judgement, weight = _absorb(belief, row[channels], row[channels + 1 :], pivot, share, False)
+        reading = row[channels], row[channels + 1 :], pivot, None if floors is None else floors[index]
+        belief, judgement, weight = _absorb(belief, *reading, share, False)
         multipliers = divide(weight * table[:, index], pivot, (np.arange(channels) > index) & (pivot > 0))
         return (belief, table - outer(multipliers, row)), judgement
 
@@ -85,16 +95,17 @@ def update_in_order(
     noise: Covariance,
     share: float,
     turns: Any,
+    may_be_exact: bool = False,
 ) -> tuple[Any, Judgement]:
     """`update`, with the channels taken in the order of `turns`, if any. The results keep their places."""
     if turns is None:
-        return update(prior, innovation, slope, noise, share)
+        return update(prior, innovation, slope, noise, share, may_be_exact)
 
     def pick(array: Array, positions: Array) -> Array:
         return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     noise = pick(noise, turns.order) if noise.ndim == 1 else pick(pick(noise, turns.order).T, turns.order)
     posterior, judgement = update(
-        prior, pick(innovation, turns.order), pick(slope, turns.order), noise, share
+        prior, pick(innovation, turns.order), pick(slope, turns.order), noise, share, may_be_exact
     )
     return posterior, jax.tree.map(lambda field: pick(field, turns.places), judgement)

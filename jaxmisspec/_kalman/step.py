@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
 from .._base.linalg import Covariance
-from . import diffuse, robust, square_root
+from . import diffuse, exact, robust, square_root
 from .linear import Channels, Dynamics, Linear, State
 from .square_root import Factored
 from .update import Belief, Surprise, update, without_missing
@@ -40,6 +40,8 @@ class Step(NamedTuple):
     density: Channels | None = None
     transition: Float[Array, "states states"] | None = None  # The Jacobian of the prediction that led here
     prediction: Channels | None = None  # Of each reading, observed or not
+    # The exact readings that differ from what was known. None if the model has none.
+    contradictions: Bool[Array, " channels"] | None = None
 
     @property
     def predicted(self) -> Belief:
@@ -57,7 +59,7 @@ class Step(NamedTuple):
 
     @property
     def scored(self) -> Bool[Array, " channels"]:
-        """The residuals that say something about the model: observed, and not spent on a diffuse start."""
+        """The residuals that test the model: not missing, known, or spent on a diffuse start."""
         is_diffuse = self.surprise.is_diffuse
         return self.observed if is_diffuse is None else self.observed & ~is_diffuse
 
@@ -81,12 +83,13 @@ class Step(NamedTuple):
 
     @property
     def log_densities(self) -> Channels:
-        """Of each reading, given the past and the earlier channels. 0 where it is missing."""
-        error, variance, is_diffuse = self.surprise
+        """Of each reading, given the past and the earlier channels. 0 if missing, or known beforehand."""
+        error, variance, is_diffuse, is_known = self.surprise
+        counts = self.observed if is_known is None else self.observed & ~is_known
         if self.density is not None:
-            return jnp.where(self.observed, jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance)), 0)
+            return jnp.where(counts, jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance)), 0)
         square = error**2 / variance if is_diffuse is None else jnp.where(is_diffuse, 0, error**2 / variance)
-        return jnp.where(self.observed, -0.5 * (square + jnp.log(variance) + math.log(2 * math.pi)), 0)
+        return jnp.where(counts, -0.5 * (square + jnp.log(variance) + math.log(2 * math.pi)), 0)
 
     def scores_only(self) -> "Step":
         """What `scored`, `standardized` and `log_densities` read. Those work on a stack of rows too."""
@@ -147,6 +150,32 @@ def interpolation(
     return jnp.where(observed & (linalg.diagonal(noise) != 0), innovation - linalg.matvec(slope, change), 0)
 
 
+def gaussian_update(
+    system: Dynamics, predicted: Any, innovation: Channels, slope: Array, noise: Covariance, observed: Array
+) -> tuple[Any, Surprise]:
+    """`update`, in the form that this model and belief need."""
+    if system.may_be_exact:
+        return exact.update(predicted, *without_missing(innovation, slope, noise, observed))
+    if isinstance(predicted, Factored):
+        return square_root.update(predicted, *without_missing(innovation, slope, noise, observed))
+    return update(predicted, innovation, slope, noise, observed, system.is_fused)
+
+
+def moved(system: Dynamics, mean: State, change: State, observed: Bool[Array, " channels"]) -> State:
+    """The updated mean. An empty row leaves it be: a soft constraint moves a state each time it acts."""
+    if not system.has_constraint:
+        return mean + change
+    return jnp.where(observed.any(), system.constrain(mean + change), mean)
+
+
+def with_contradictions(step: Step, y: Channels) -> Step:
+    means = step.prior.mean, step.posterior.mean
+    found = exact.contradictions(step.surprise, y, step.slope, step.noise, means)
+    return (
+        step if found is None else step._replace(contradictions=found, is_sound=step.is_sound & ~found.any())
+    )
+
+
 def condition(
     system: Dynamics,
     predicted: Carried,
@@ -168,13 +197,13 @@ def condition(
     trust = density = None
     if share:
         readings, bare = without_missing(innovation, slope, noise, observed), predicted._replace(doubt=None)
-        change, judged = robust.update_in_order(bare, *readings, share, predicted.doubt.turns)
+        change, judged = robust.update_in_order(
+            bare, *readings, share, predicted.doubt.turns, system.may_be_exact
+        )
         change, (surprise, trust, density) = change._replace(doubt=predicted.doubt), judged
-    elif isinstance(predicted, Factored):
-        change, surprise = square_root.update(predicted, *without_missing(innovation, slope, noise, observed))
     else:
-        change, surprise = update(predicted, innovation, slope, noise, observed, system.is_fused)
-    mean, variances = system.constrain(predicted.mean + change.mean), linalg.diagonal(noise)
+        change, surprise = gaussian_update(system, predicted, innovation, slope, noise, observed)
+    mean, variances = moved(system, predicted.mean, change.mean, observed), linalg.diagonal(noise)
     residual = interpolation(innovation, slope, change.mean, noise, observed)
     are_sound = (surprise.variance > 0) & (surprise.variance < jnp.inf) & ~(observed & (variances < 0))
     updated = change._replace(

@@ -114,13 +114,16 @@ class UKF(Filter):
         rounding = _ROUNDINGS * linalg.epsilon(mean) * (terms[:states] + terms[states:])
 
         up, down = rises[:states], rises[states:]
+        if system.has_constraint:
+            slope, down = _uncut(arms, steps, rises, jacobian, rounding, mean)
+        else:
+            slope = _slope(arms, (up - down) / 2, jacobian, rounding, mean)
         bends = _exactly(0, (up + down) / 2, jnp.abs(up + down) <= rounding)
         shift = jnp.sum(bends, axis=0) / reach**2
         missed = matmul(bends.T, bends) / reach**2 + float(self.beta - self.alpha**2) * outer(shift, shift)
         # Rounding must not make a variance negative, and what is added must not hide a negative noise.
         is_kept = (linalg.diagonal(missed) > 0) & (linalg.diagonal(noise) >= 0)
         total = linalg.dense(noise) + jnp.where(is_kept[:, None] & is_kept[None], missed, 0)
-        slope = _slope(arms, (up - down) / 2, jacobian, rounding, mean)
         return Linear(centre + shift, slope, total[0] if len(total) == 1 else total)
 
 
@@ -185,6 +188,27 @@ def _exactly(exact: Any, rounded: Array, is_equal: Bool[Array, "..."]) -> Array:
     return jnp.where(
         is_equal, jax.lax.stop_gradient(exact) + (rounded - jax.lax.stop_gradient(rounded)), rounded
     )
+
+
+def _uncut(
+    arms: Float[Array, "states states"],
+    steps: Points,
+    rises: Outputs,
+    jacobian: Float[Array, "outputs states"],
+    rounding: Float[Array, "states outputs"],
+    mean: State,
+) -> tuple[Float[Array, "outputs states"], Float[Array, "states outputs"]]:
+    """The slope between points that the constraint has moved, and the lower rises as if each pair were even.
+
+    Taken for a bend, the cut would shrink the variance in every row, and freeze a state at its bound.
+    """
+    (ahead, behind), (up, down) = jnp.split(steps, 2), jnp.split(rises, 2)
+    spans = (ahead - behind) / 2
+    # The Jacobian makes up what does not fit a triangle, and the arms of which little is left.
+    is_long = linalg.diagonal(spans) > linalg.diagonal(arms) / 16
+    lengths = jnp.where(is_long[:, None], jnp.triu(spans), arms)
+    slope = _slope(lengths, (up - down) / 2 + matmul(lengths - spans, jacobian.T), jacobian, rounding, mean)
+    return slope, down - matmul(ahead + behind, slope.T)
 
 
 def _slope(

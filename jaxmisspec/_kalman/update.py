@@ -29,7 +29,8 @@ class Surprise(NamedTuple):
 
     error: Float[Array, " channels"]
     variance: Float[Array, " channels"]  # The factor on κ, where `is_diffuse`
-    is_diffuse: Bool[Array, " channels"] | None
+    is_diffuse: Bool[Array, " channels"] | None  # Not scored: spent on a diffuse start, or `is_known`
+    is_known: Bool[Array, " channels"] | None = None  # Exact, and fixed by what was read before
 
 
 def update(

@@ -128,7 +128,8 @@ class StateSpaceModel(eqx.Module):
             with one of those words or a variance for each state, such as `["diffuse", "stationary", 0.5]`.
         bounds: `{name: (lower, upper)}`, with None for no bound, or `{name: "covariance"}` for a matrix.
         frozen: Names of parameters that stay as given, unless `free=` names them.
-        constraint: `(p, x)` to the nearest allowed state. It is applied after each update.
+        constraint: `(p, x)` to the nearest allowed state. It is applied to the start, to each prediction
+            and after each update. The covariance follows its equalities, such as a sum of 1.
         residual: `(y, predicted)` to their difference, for angles that wrap.
         prepare: Maps the parameters to the `p` that the other functions get. It runs once for each
             parameter value, outside the filter's loop.

@@ -8,17 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._base import checks, linalg
 from .._base.linalg import Covariance
+from .._kalman.linear import State, linearize
 from .._xla import jax_settings
 from .function import ModelFunction
 from .matrix_exponential import Flow, linear_flow
 from .model import StateFunction, _covariance, as_pytree_function
-from .system import State, linearize
 
 TimeStep = float | Callable[[PyTree], Any]
+
+# Runge-Kutta turns a decay into growth once the rate times the substep passes this.
+_STABILITY_LIMIT = 2.785
+# The exponential method is far off if this many times the substeps change a state's move by this share.
+_REFINEMENT, _MOST_CHANGE = 4, 0.1
 
 
 def checked_step(dt: TimeStep) -> Any:
@@ -86,25 +91,51 @@ class _Integrator(ModelFunction):
 
 
 class _RungeKutta(_Integrator):
+    def _substep(self, p: PyTree, state: State, u: PyTree, h: Array) -> State:
+        k1 = self.rate(p, state, u)
+        k2 = self.rate(p, state + h / 2 * k1, u)
+        k3 = self.rate(p, state + h / 2 * k2, u)
+        return state + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.rate(p, state + h * k3, u))
+
     @jax_settings.own_settings()
     def __call__(self, p: PyTree, x: State, u: PyTree) -> State:
-        def substep(state: State, h: Array) -> State:
-            k1 = self.rate(p, state, u)
-            k2 = self.rate(p, state + h / 2 * k1, u)
-            k3 = self.rate(p, state + h / 2 * k2, u)
-            return state + h / 6 * (k1 + 2 * k2 + 2 * k3 + self.rate(p, state + h * k3, u))
-
         x = _as_state(x)
-        return self.repeat(substep, x, u, x.dtype)
+        return self.repeat(lambda state, h: self._substep(p, state, u, h), x, u, x.dtype)
+
+    def is_too_long(self, p: PyTree, x: State, u: PyTree, moves: State) -> Bool[Array, ""]:
+        """Whether a substep is beyond the method's stability."""
+
+        def substep(carry: tuple[State, Array], h: Array) -> tuple[State, Array]:
+            middle = carry[0] + h / 2 * self.rate(p, carry[0], u)
+            slope = h / _STABILITY_LIMIT * jax.jacfwd(lambda at: self.rate(p, at, u))(middle)
+            # The mean of the eigenvalues' fourth powers never overstates the largest, in any units.
+            square = linalg.matmul(slope, slope)
+            is_unstable = jnp.isfinite(slope).all() & ~(jnp.abs(jnp.sum(square * square.T)) <= len(x))
+            end = self._substep(p, carry[0], u, h) if self.substeps > 1 else middle
+            return end, carry[1] | is_unstable
+
+        return self.repeat(substep, (x, jnp.zeros((), bool)), u, x.dtype)[1]
 
 
 class _Exponential(_Integrator):
+    def _substep(self, p: PyTree, state: State, u: PyTree, h: Array) -> State:
+        return state + self.flow(p, state, u, h, jnp.zeros_like).shift
+
     @jax_settings.own_settings()
     def __call__(self, p: PyTree, x: State, u: PyTree) -> State:
         x = _as_state(x)
-        return self.repeat(
-            lambda state, h: state + self.flow(p, state, u, h, jnp.zeros_like).shift, x, u, x.dtype
-        )
+        return self.repeat(lambda state, h: self._substep(p, state, u, h), x, u, x.dtype)
+
+    def is_too_long(self, p: PyTree, x: State, u: PyTree, moves: State) -> Bool[Array, ""]:
+        """Whether shorter substeps end elsewhere. `moves` are each state's largest in any row."""
+
+        def end(count: Array) -> State:
+            h = step_of_row(self.dt, u, x.dtype) / count.astype(x.dtype)
+            return jax.lax.fori_loop(0, count, lambda _, state: self._substep(p, state, u, h), x)
+
+        coarse, fine = jax.lax.map(end, np.array([1, _REFINEMENT], np.int32) * self.substeps)
+        slack = _MOST_CHANGE * jnp.fmax(moves, jnp.abs(fine - x)) + linalg.epsilon(x) ** 0.5 * jnp.abs(x)
+        return jnp.any(jnp.isfinite(fine) & ~(jnp.abs(coarse - fine) <= slack))
 
 
 class _IntegratedNoise(_Integrator):
@@ -148,7 +179,14 @@ def discretize(
         dt: The time step, or a function of that row's input, such as `lambda u: u["dt"]`.
         substeps: Steps for each row. Raise it until the results stop changing.
         stiff: Use the exponential method of `discretize_noise` instead. It costs more, and is exact for a
-            linear derivative over a step of any length.
+            linear derivative over a step of any length. A stiff nonlinear one still needs substeps.
+
+    Returns:
+        A function `(p, x, u)` to the next state, of shape (n,). A call that runs it names a step that is
+        negative, or far too long for the system, in its `status`.
+
+    Raises:
+        ValueError: If a fixed `dt` is negative or not one number, or `substeps` is below 1.
     """
     return (_Exponential if stiff else _RungeKutta)(derivative, dt, substeps)
 

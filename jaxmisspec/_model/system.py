@@ -1,5 +1,6 @@
 """A model at one parameter value, with every function's output checked and brought to one shape."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,16 +10,21 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import checks, columns, linalg
 from .._base.linalg import Covariance
-from .._base.status import Status, StatusCode, first_of, status_if
+from .._base.status import Clue, Status, StatusCode, first_of, status_if, status_of_rows, with_clue
 from .._kalman.linear import State, linearize
+from . import structure
+from .function import ModelFunction
 from .model import StateSpaceModel, check_state_count, is_start_by_state, start_by_state
+from .ode import _Integrator, step_of_row
 
 
 class System:
     """Lives inside traced code only. `inputs` has all rows; the methods take one row, `u`."""
 
-    def __init__(self, model: StateSpaceModel, params: PyTree, inputs: PyTree, dtype: Any) -> None:
-        self.model, self.dtype = model, dtype
+    def __init__(
+        self, model: StateSpaceModel, params: PyTree, inputs: PyTree, dtype: Any, is_exact: bool = False
+    ) -> None:
+        self.model, self.dtype, self.inputs, self._is_exact = model, dtype, inputs, is_exact
         self.first_input = jax.tree.map(lambda rows: rows[0], inputs)
         self.has_constraint, self.has_residual = model.constraint is not None, model.residual is not None
         self.p = params
@@ -41,8 +47,35 @@ class System:
         if by_state is not None:
             self._start = [0.0 if isinstance(entry, str) else entry for entry in by_state]
         self.checks_noises = True
+        # A fixed time step was checked when it was given.
+        fields = (model.transition, model.transition_cov)
+        self._timed = [field for field in fields if isinstance(field, _Integrator) and callable(field.dt)]
+        self.defers_stability = False  # Whether a second run checks Runge-Kutta's, and only on suspicion
         # Factors on the transition's and the observation's noise, to ask whether their level is wrong.
         self.noise_factors: Float[Array, " 2"] | None = None
+
+    @functools.cached_property
+    def may_have_equalities(self) -> bool:
+        if not self.has_constraint or self.states == 1:
+            return False
+
+        def constrain(parts: Any, x: State) -> State:
+            return self._vector("constraint", parts[0](parts[1], x), self.states)
+
+        jax.eval_shape(self.constrain, self.initial_mean)  # Its faults are raised in our words.
+        return structure.may_tie_states(constrain, (self.model.constraint, self.p), self.initial_mean)
+
+    @functools.cached_property
+    def may_be_exact(self) -> bool:
+        field = self.model.observation_cov
+        if self._is_exact or self.channels == 1 or not callable(field) or isinstance(field, ModelFunction):
+            return self._is_exact
+
+        def noise(function: Any, *arguments: Any) -> Covariance:
+            return self._covariance("observation_cov", self.channels, columns.call(function, *arguments))
+
+        jax.eval_shape(self.observation_cov, self.initial_mean, self.first_input)
+        return structure.is_always_singular(noise, field, self.p, self.initial_mean, self.first_input)
 
     def _call(self, name: str, *args: Any) -> Any:
         field = getattr(self.model, name)
@@ -103,6 +136,24 @@ class System:
         cov = self._covariance("observation_cov", self.channels, self._call("observation_cov", x, u))
         return cov if self.noise_factors is None else cov * self.noise_factors[1]
 
+    def _least_step(self, u: PyTree) -> Float[Array, ""]:
+        return functools.reduce(jnp.minimum, [self.time_step(field, u) for field in self._timed])
+
+    def time_step(self, integrator: _Integrator, u: PyTree) -> Float[Array, ""]:
+        return columns.call(lambda row: step_of_row(integrator.dt, row, self.dtype), u)
+
+    def goes_forward(self, u: PyTree) -> Bool[Array, ""] | bool:
+        return ~(self._least_step(u) < 0) if self._timed else True
+
+    def status_of_steps(self, inputs: PyTree, rows_before: Any = 0) -> Status:
+        """Names the first negative time step."""
+        if not (jax.tree.leaves(inputs) and self._timed):
+            return status_if(False, StatusCode.NEGATIVE_STEP)
+        steps = jax.lax.stop_gradient(jax.vmap(self._least_step)(inputs))
+        row = status_of_rows(steps < 0, StatusCode.NEGATIVE_STEP).step
+        status = status_if(row >= 0, StatusCode.NEGATIVE_STEP, row + rows_before)
+        return with_clue(status, StatusCode.NEGATIVE_STEP, Clue(status.step, steps[row]))
+
     def constrain(self, x: State) -> State:
         if self.model.constraint is None:
             return x
@@ -146,7 +197,7 @@ class System:
         )
 
     def status_of_noises(self) -> Status:
-        """Whether both noises are covariances in the first row."""
+        """Whether both noises are covariances in the first row, and no time step is negative."""
         if not self.checks_noises:
             return status_if(False, StatusCode.OK)
         x, u = self.initial_mean, self.first_input
@@ -154,6 +205,7 @@ class System:
         predicted = jax.lax.stop_gradient(self.transition(x, u))
         observation_cov = self.observation_cov(jnp.where(jnp.isfinite(predicted), predicted, x), u)
         return first_of(
+            self.status_of_steps(self.inputs),
             _status_of_cov(self.transition_cov(x, u), StatusCode.BAD_TRANSITION_COV),
             _status_of_cov(observation_cov, StatusCode.BAD_OBSERVATION_COV),
         )

@@ -5,15 +5,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base import checks, columns, linalg, tables
-from .._base.status import Status, StatusCode, first_of, status_of_rows
+from .._base.status import Status, StatusCode, first_of, status_of_rows, with_clue
 from .._data import arrays, named
 from .._data.labels import NO_LABELS, Labels
 from .._data.problem import deliver, status_of_values
-from .._model import parameters
+from .._model import clues, parameters
 from .._model.model import StateSpaceModel
+from .._model.ode import _RungeKutta
 from .._model.parameters import Layout
 from .._model.system import System
 from .._xla import fusion
@@ -61,8 +63,23 @@ def simulate(
     if is_plain_call():
         parameters.check_values(layout, values)
     inputs = arrays.read_inputs(inputs, steps, dtype)
-    return deliver(
-        _draw(model, layout, values, steps, checks.random_key(key), inputs), Labels(states=model.state_names)
+    arguments = (model, layout, values, steps, checks.random_key(key), inputs)
+    # With a fixed step, instability shows as growth, and only then is its check compiled.
+    may_wait = (
+        isinstance(model.transition, _RungeKutta) and not callable(model.transition.dt) and is_plain_call()
+    )
+    result = _draw(*arguments, not may_wait)
+    if may_wait and _may_have_diverged(result):
+        result = _draw(*arguments, True)
+    return deliver(result, Labels(states=model.state_names))
+
+
+def _may_have_diverged(result: Simulation) -> bool:
+    """Whether the states' size is far greater in the second half than in the first, or is not finite."""
+    sizes, half = np.abs(np.asarray(result.states)), (len(result.states) + 1) // 2
+    return (
+        not np.all(sizes.max(axis=0) <= 8 * sizes[:half].max(axis=0))
+        or int(result.status.code) == StatusCode.NOT_FINITE
     )
 
 
@@ -73,14 +90,16 @@ def draw(
     steps: int,
     key: PRNGKeyArray,
     inputs: PyTree,
+    checks_stability: bool = False,
 ) -> Simulation:
     """`simulate` for traced code, on checked arguments."""
     params = layout.tree(values)
     _check_room(steps, 2, values.dtype)
     if model.simulator is None:
-        states, observations, status = draw_with_filter_noise(
-            System(model, params, inputs, values.dtype), steps, key, inputs
-        )
+        system = System(model, params, inputs, values.dtype)
+        if not checks_stability:
+            clues.defer_stability(system)
+        states, observations, status = draw_with_filter_noise(system, steps, key, inputs)
     else:
         p = params if model.prepare is None else model.prepare(params)
         *series, drawn = columns.call(model.simulator, p, key, steps, inputs)
@@ -120,6 +139,9 @@ def draw_with_filter_noise(
     cov, status = system.initial_cov()
     start, later = system.constrain(system.initial_mean + noise(cov, normals[0, :n])), normals[1:]
     states, observations = fusion.as_one_kernel(lambda: jax.lax.scan(step, start, (later, inputs))[1])
+    if clues.may_step_too_far(system):
+        clue = clues.long_step(system, jnp.concatenate([start[None], states[:-1]]), states, inputs)
+        status = with_clue(status, StatusCode.STEP_TOO_LONG, clue)
     return states, observations, first_of(status, _status_of_series(states, observations))
 
 

@@ -111,7 +111,7 @@ def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Arra
     beliefs, status = recursion.scan(system, problem, lambda step: step.prior)
 
     def further(belief: Any, u: PyTree) -> Any:
-        return method.predict(system, belief._replace(mean=system.constrain(belief.mean)), u, False)[0]
+        return method.predict(system, belief, u, False)[0]
 
     def look_one_row_further(_: Any, beliefs: Any) -> Any:
         later = jax.tree.map(lambda leaf: leaf[1:], problem.inputs)
