@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxmisspec as jm
 from benchmarks.shared.linear import linear_case
 from benchmarks.shared.values import GUESS
-from tests.reference import ar1_series
+from tests.reference import ar1_series, identity
 
 seeded = settings(max_examples=15, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 10_000)
@@ -94,3 +95,69 @@ def test_jit_and_vmap_change_nothing(seed, has_gap):
     for index, y in enumerate(batch):
         for ours, alone in zip(together, _everything(model, GUESS, y), strict=True):
             assert_allclose(ours[index], alone, atol=1e-9)
+
+
+def _wrap(x):
+    return (x + 1) % 2 - 1
+
+
+# Each is a constraint, and how far states are from it.
+CONSTRAINTS = {
+    "box": (lambda p, x: jnp.clip(x, 0, 1), lambda x: np.maximum(-x, x - 1)),
+    "wrap": (lambda p, x: _wrap(x), lambda x: np.abs(x) - 1),
+    "sum": (lambda p, x: x + (1 - x.sum()) / 2, lambda x: np.abs(x.sum(axis=1) - 1)),
+    "circle": (lambda p, x: x / jnp.linalg.norm(x), lambda x: np.abs(np.sum(x**2, axis=1) - 1)),
+}
+METHODS = {"EKF": jm.EKF(), "iterated": jm.EKF(2), "robust": jm.EKF(outliers=0.05), "UKF": jm.UKF()}
+CONSTRAINED = {
+    name: jm.StateSpaceModel(
+        lambda p, x, u: p["A"] @ x + p["drift"],
+        identity,
+        lambda p, x, u: p["q"],
+        0.04,
+        lambda p: p["start"],
+        0.02,
+        constraint=constraint,
+        residual=(lambda y, h: _wrap(y - h)) if name == "wrap" else None,
+    )
+    for name, (constraint, _) in CONSTRAINTS.items()
+}
+
+
+@pytest.mark.slow_except("box-EKF")
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("box", method) for method in METHODS]
+    + [("wrap", "EKF"), ("wrap", "UKF"), ("sum", "robust"), ("sum", "UKF"), ("circle", "iterated")],
+)
+@seeded
+@given(seed=seeds)
+def test_a_constraint_holds_everywhere_and_empty_rows_change_nothing(name, method, seed):
+    random, model, options = np.random.default_rng(seed), CONSTRAINED[name], {"method": METHODS[method]}
+    params = {
+        "A": np.eye(2) + 0.2 * random.normal(size=(2, 2)),
+        "drift": 0.4 * random.normal(size=2),
+        "q": random.uniform(0.001, 0.03, 2),
+        "start": random.normal(size=2),
+    }
+    run = jm.simulate(model, params, 20, key=jax.random.key(seed))
+    y = np.where(random.uniform(size=(20, 2)) < 0.3, np.nan, run.observations)
+    y[5:8] = y[17:] = np.nan
+    # 17 rows are padded to 20, so both lengths share their compiled code.
+    filtered, smoothed = jm.filter(model, params, y, **options), jm.smooth(model, params, y, **options)
+    ahead, past = (
+        jm.forecast(model, params, y[:17], steps=3, **options),
+        jm.smooth(model, params, y[:17], **options),
+    )
+    predictions = jm.validate(model, params, y, horizon=3, **options).predictions
+
+    means = [run.states, filtered.means, filtered.predicted_means, smoothed.means, ahead.means]
+    assert CONSTRAINTS[name][1](np.concatenate([*means, ahead.observation_means, predictions])).max() < 1e-9
+    assert_allclose(smoothed.means[:17], past.means, atol=1e-10)
+    assert_allclose(smoothed.covs[:17], past.covs, atol=1e-10)
+    assert_allclose(ahead.means, filtered.means[17:], atol=1e-10)
+    assert_allclose(ahead.covs, filtered.covs[17:], atol=1e-10)
+    assert_allclose(predictions[-1], ahead.observation_means[-1], atol=1e-10)
+    assert np.linalg.eigvalsh(smoothed.covs).min() > -1e-12
+    if name == "sum":
+        assert_allclose(np.concatenate([filtered.covs, smoothed.covs, ahead.covs]).sum(axis=2), 0, atol=1e-12)
