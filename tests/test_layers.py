@@ -8,14 +8,15 @@ import jaxmisspec
 PACKAGE = Path(jaxmisspec.__file__).parent
 FLOORS = [
     {"_base"},
-    {"_xla", "_storage"},
+    {"_xla", "_storage", "_report"},
     {"_kalman"},
     {"_model"},
     {"_data", "_quotes"},
     {"_simulation", "_filtering"},
     {"_innovations"},
     {"_residuals"},
-    {"_optimization"},
+    {"_optimization", "_screening"},
+    {"_terms"},
     {"_detection", "_monitoring", "_correction", "_validation"},
     {"_diagnosis"},
     {"_study", "theory", "models"},

@@ -181,7 +181,7 @@ def _verdicts(fit: "Correction") -> list[str | None]:
             *verdicts,
             None if is_consistent else caveat,
         ]
-    if fit.status.code == StatusCode.LOW_PRECISION:
+    if fit.status.code > StatusCode.UNIDENTIFIED:
         verdicts.append(str(fit.status))
     if fit._fell_back:
         verdicts.append("The moments led the fit astray, so it was made again by the likelihood alone.")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from .._xla import fusion
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import Labels
-from .problem import Problem, read_problem
+from .problem import Precautions, Problem, first_precautions, read_problem
 from .records import Records
 
 # Records are padded to the longest of their group, which may multiply its rows by this at most.
@@ -56,6 +57,7 @@ class Pool(NamedTuple):
     timeline: Timeline
     groups: tuple[Group, ...]
     places: Int[Any, " rows"]  # Where each row is among the groups' rows
+    precautions: Precautions
 
     def status(self) -> Status:
         return Problem(*self[:6]).status()
@@ -73,7 +75,9 @@ class Pool(NamedTuple):
             _, values = parameters.flatten(
                 self.model, self.layout.of_record(given, record), self.values.dtype
             )
-            problem = Problem(self.model, self.method, base, values, y, inputs, lengths[record])
+            problem = Problem(
+                self.model, self.method, base, values, y, inputs, lengths[record], self.precautions
+            )
             problem = problem._replace(y=jnp.where(jnp.asarray(problem.is_real)[:, None], y, jnp.nan))
             return run(problem, self.layout.of_record(params, record), record)
 
@@ -132,12 +136,22 @@ def over_records(
 
     def one(problem: Problem, params: PyTree, record: Array) -> tuple[PyTree, Status]:
         rows, status = run(problem, params)
-        row = jnp.where(status.step < 0, -1, jnp.asarray(series.timeline.starts)[record] + status.step)
-        return rows, Status(status.code, row)
+
+        def among_all(row: Array) -> Array:
+            return jnp.where(row < 0, -1, jnp.asarray(series.timeline.starts)[record] + row)
+
+        clues = {code: clue._replace(row=among_all(clue.row)) for code, clue in (status._clues or {}).items()}
+        return rows, Status(status.code, among_all(status.step), clues or None)
+
+    def worst(own: Status) -> Status:
+        record, clues = jnp.argmax(own.code), {}
+        for code, clue in (own._clues or {}).items():
+            place = jnp.where(clue.row[record] >= 0, record, jnp.argmax(clue.row >= 0))
+            clues[code] = jax.tree.map(operator.itemgetter(place), clue)
+        return Status(own.code[record], own.step[record], clues or None)
 
     rows, statuses = zip(*series.map(one, params), strict=True)
-    worst = (jax.tree.map(lambda leaf, own=own: leaf[jnp.argmax(own.code)], own) for own in statuses)
-    return series.end_to_end(list(rows)), first_of(*worst)
+    return series.end_to_end(list(rows)), first_of(*map(worst, statuses))
 
 
 @functools.lru_cache(maxsize=16)
@@ -244,4 +258,13 @@ def read_series(
     if is_plain_call():
         parameters.check_values(layout, values)
         arrays.check_not_infinite(rows, labels)
-    return Pool(model, whole.method, layout, values, rows, inputs, *_plan(labels.lengths)), labels
+    return Pool(
+        model,
+        whole.method,
+        layout,
+        values,
+        rows,
+        inputs,
+        *_plan(labels.lengths),
+        first_precautions(model, rows.shape[1]),
+    ), labels

@@ -133,4 +133,4 @@ def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
         result = replaced(result, status=status)
     if labels == NO_LABELS or not hasattr(result, "labels"):
         return result
-    return dataclasses.replace(result, labels=labels)
+    return replaced(result, labels=labels)

@@ -95,7 +95,7 @@ class FilterPass:
         if namespace(series.y) is np:
             residuals, slopes, is_spent, status = self._on_host(values, tangents)
             # The same object, so that what is built on it can be kept.
-            key = (is_spent is None or is_spent.tobytes(), int(status.code), int(status.step))
+            key = (is_spent is None or is_spent.tobytes(), *map(float, jax.tree.leaves(status)))
             if self._coverage is None or self._coverage[0] != key:
                 self._coverage = key, Coverage.of(series, scoring, is_spent, status)
             coverage = self._coverage[1]

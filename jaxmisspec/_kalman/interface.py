@@ -107,6 +107,9 @@ class Filter(eqx.Module):
         if self.outliers:
             doubts = inflation.revise(predicted.doubt, step, slope, self.outliers)
             step = step._replace(posterior=step.posterior._replace(doubt=doubts))
+        if system.has_feedback:
+            mean = system.feedback(step.posterior.mean, step.believed_squares)
+            step = step._replace(posterior=step.posterior._replace(mean=mean))
         return with_contradictions(step._replace(is_sound=is_valid & step.is_sound, transition=slope), y)
 
 

@@ -69,6 +69,12 @@ class Step(NamedTuple):
         return value if self.surprise.is_diffuse is None else jnp.where(self.scored, value, 0)
 
     @property
+    def believed_squares(self) -> Channels:
+        """Of `standardized`, and what is expected of them where a reading is missing or not believed."""
+        excess = jnp.where(self.scored, self.standardized**2 - 1, 0)
+        return 1 + (excess if self.trust is None else self.trust * excess)
+
+    @property
     def scaled_interpolation(self) -> Channels:
         """ζ over its standard deviation. A channel with no noise has no ζ, and gives `standardized`."""
         if self.density is not None:  # After an update that may not be believed, ζ has no known variance.

@@ -48,7 +48,10 @@ class System:
             self._start = [0.0 if isinstance(entry, str) else entry for entry in by_state]
         self.checks_noises = True
         # A fixed time step was checked when it was given.
-        fields = (model.transition, model.transition_cov)
+        extension = model._extension
+        own = model if extension is None or extension.slots is not None else extension.base
+        fields = (own.transition, own.transition_cov)
+        self.has_feedback = extension is not None and extension.reads_innovations
         self._timed = [field for field in fields if isinstance(field, _Integrator) and callable(field.dt)]
         self.defers_stability = False  # Whether a second run checks Runge-Kutta's, and only on suspicion
         # Factors on the transition's and the observation's noise, to ask whether their level is wrong.
@@ -153,6 +156,10 @@ class System:
         row = status_of_rows(steps < 0, StatusCode.NEGATIVE_STEP).step
         status = status_if(row >= 0, StatusCode.NEGATIVE_STEP, row + rows_before)
         return with_clue(status, StatusCode.NEGATIVE_STEP, Clue(status.step, steps[row]))
+
+    def feedback(self, x: State, squares: Float[Array, " channels"]) -> State:
+        """The state after a row whose standardised innovations have these squares, as in GARCH."""
+        return self.model._extension.feedback(self.p, x, squares)
 
     def constrain(self, x: State) -> State:
         if self.model.constraint is None:

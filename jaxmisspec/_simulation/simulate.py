@@ -131,14 +131,24 @@ def draw_with_filter_noise(
     def noise(cov: linalg.Covariance, normal: Array) -> Array:
         return linalg.safe_sqrt(cov) * normal if cov.ndim == 1 else linalg.matvec(linalg.root(cov), normal)
 
-    def step(x: Array, row: tuple[Array, PyTree]) -> tuple[Array, tuple[Array, Array]]:
-        normal, u = row
+    def step(carry: tuple[Array, Any], row: tuple[Array, PyTree, Any]) -> tuple[Any, tuple[Array, Array]]:
+        (x, belief), (normal, u, is_first) = carry, row
         x = system.constrain(system.transition(x, u) + noise(system.transition_cov(x, u), normal[:n]))
-        return x, (x, system.observation(x, u) + noise(system.observation_cov(x, u), normal[n:]))
+        y = system.observation(x, u) + noise(system.observation_cov(x, u), normal[n:])
+        if system.has_feedback:  # A variance follows the innovations, so the filter runs alongside.
+            filtered = method.step(system, belief, y, u, is_first)
+            x, belief = system.feedback(x, filtered.believed_squares), filtered.posterior
+        return (x, belief), (x, y)
 
+    method = system.model.method
+    first, is_first = (
+        (method.start(system)[0], np.arange(steps) == 0) if system.has_feedback else (None, None)
+    )
     cov, status = system.initial_cov()
     start, later = system.constrain(system.initial_mean + noise(cov, normals[0, :n])), normals[1:]
-    states, observations = fusion.as_one_kernel(lambda: jax.lax.scan(step, start, (later, inputs))[1])
+    states, observations = fusion.as_one_kernel(
+        lambda: jax.lax.scan(step, (start, first), (later, inputs, is_first))[1]
+    )
     if clues.may_step_too_far(system):
         clue = clues.long_step(system, jnp.concatenate([start[None], states[:-1]]), states, inputs)
         status = with_clue(status, StatusCode.STEP_TOO_LONG, clue)

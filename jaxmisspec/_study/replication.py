@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.status import first_of
 from .._correction.correct import fit
-from .._data.problem import Problem
+from .._data.problem import Problem, first_precautions
 from .._innovations.residuals import collect, status_of_data
 from .._innovations.scoring import Scoring
 from .._residuals import objectives
@@ -48,7 +48,9 @@ def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entr
     # What is left of a failed simulation must not pass for a series with gaps.
     is_hidden = series.status.failed | (False if design.missing is None else design.missing)
     y = jnp.where(is_hidden, jnp.nan, series.observations)
-    problem = Problem(design.model, design.method, design.layout, start, y, series.inputs)
+    problem = Problem(design.model, design.method, design.layout, start, y, series.inputs)._replace(
+        precautions=first_precautions(design.model, y.shape[1])
+    )
     options = design.options
     if options.starts > 1:
         options = options._replace(key_data=jax.random.key_data(jax.random.fold_in(of_starts, 1)))
