@@ -148,12 +148,14 @@ def building(path, setup, **options):
         table.loc[fitted.index[0] :],
     )
 
-    def run(model, params, colder=0):
-        inputs = rows[columns] - np.outer(rows.index >= 170, [colder, 0])
-        return jm.validate(model, params, rows["indoor"], inputs, horizon=None, burn_in=170 - fitted.index[0])
+    def run(model, params, colder=0, first=170 - fitted.index[0]):
+        return jm.validate(
+            model, params, rows["indoor"], rows[columns] - [colder, 0], horizon=None, burn_in=first
+        )
 
     def effect(model, params):
-        return float(run(model, params).predictions[-1, 0] - run(model, params, 15).predictions[-1, 0])
+        """On the last row of a free run over all rows."""
+        return float(np.subtract(*(run(model, params, colder, 1).predictions[-1, 0] for colder in (0, 15))))
 
     free_run = both(report, model, lambda model, params: float(run(model, params).rmse[0]))
     return report, {"free run, K": free_run, "effect of 15 K colder, K": both(report, model, effect)}

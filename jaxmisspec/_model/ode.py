@@ -117,6 +117,26 @@ class _RungeKutta(_Integrator):
         return self.repeat(substep, (x, jnp.zeros((), bool)), u, x.dtype)[1]
 
 
+class _RolledRungeKutta(_RungeKutta):
+    """The stages as a loop, for a derivative so long that four copies of it take seconds to compile."""
+
+    def _substep(self, p: PyTree, state: State, u: PyTree, h: Array) -> State:
+        def stage(carry: tuple[State, State], weights: Array) -> tuple[tuple[State, State], None]:
+            slope = self.rate(p, state + h * weights[0] * carry[0], u)
+            return (slope, carry[1] + weights[1] * slope), None
+
+        zeros, tableau = jnp.zeros_like(state), np.array([[0, 1], [3, 2], [3, 2], [6, 1]], state.dtype) / 6
+        return state + h * jax.lax.scan(stage, (zeros, zeros), tableau)[0][1]
+
+
+def rolled(integrator: _Integrator) -> _Integrator:
+    if not isinstance(integrator, _RungeKutta):
+        return integrator
+    other = object.__new__(_RolledRungeKutta)
+    other.__dict__.update(vars(integrator))
+    return other
+
+
 class _Exponential(_Integrator):
     def _substep(self, p: PyTree, state: State, u: PyTree, h: Array) -> State:
         return state + self.flow(p, state, u, h, jnp.zeros_like).shift

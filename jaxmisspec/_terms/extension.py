@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base import columns, linalg
 from .._base.linalg import Covariance
 from .._model.model import StateSpaceModel, is_start_by_state
-from .._model.ode import _IntegratedNoise, _Integrator, step_of_row
+from .._model.ode import _IntegratedNoise, _Integrator, rolled, step_of_row
 from .._model.parameters import is_number
 from .linear_block import LinearBlock
 from .memory import Memory
@@ -277,6 +277,7 @@ class Extension(eqx.Module):
             extended = eqx.tree_at(
                 lambda own: own.derivative, given, self._right_side(given.derivative, p, now)
             )
+            extended = extended if self.slots is None else rolled(extended)
             x, z = jnp.split(extended(None, both, now.u), [n])
         else:
             x, change = jnp.split(self._right_side(given, p, now)(None, both, now.u), [n])

@@ -145,7 +145,8 @@ class Lag(Follower):
         if more:
             sentence += f" z is also drawn by {', and by '.join(more)}."
         if self.noise:
-            sentence += f" It has a noise of its own, of variance {estimate.text('variance')} a row."
+            if values["variance"] > estimate.errors["variance"] / 10:
+                sentence += f" It has a noise of its own, of variance {estimate.text('variance')} a row."
             dynamics.append(f"z_variance[0] = {literal(values['variance'])} * steps")
 
         def picture() -> Panel:
