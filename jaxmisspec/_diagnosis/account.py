@@ -35,11 +35,13 @@ class Account:
     misfit: str
     purpose: str
 
-    def __init__(self, outcome: Outcome, purpose: str, level: float) -> None:
+    def __init__(self, outcome: Outcome, given: StateSpaceModel, purpose: str, level: float) -> None:
         self._outcome, self._words, self.purpose = outcome, outcome.final.setting.words, purpose
         self.verdict = verdict.judge(outcome, level)
         self.outliers = outcome.filtering.hidden if outcome.doubt else outcome.filtering.outliers
         self.model, self.params, names = handover.model_and_params(outcome)
+        if self.model is outcome.final.setting.series.model:  # The search's copy
+            self.model = given
         self.repairs = [
             describe(finding.trial, outcome.final, index, name, finding.rivals)
             for index, (finding, name) in enumerate(zip(outcome.findings, names, strict=True))

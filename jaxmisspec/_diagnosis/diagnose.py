@@ -133,7 +133,7 @@ def diagnose(
                 level,
                 shown,
             )
-            report = Diagnosis(outcome, purpose, level)
+            report = Diagnosis(outcome, model, purpose, level)
     finally:
         shown.clear()
     if (

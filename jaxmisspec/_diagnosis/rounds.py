@@ -109,6 +109,14 @@ class Round:
         finding = self._filtering.choice
         return finding is not None and finding.term.kind == entry.term.kind
 
+    def _mends(self, trial: Trial) -> bool:
+        return not self.fit.runs_free and trial.fit.assessment.structure.test.p_of_dynamics > self.level
+
+    def _lacks_state(self, passed: list[Trial], kind: str) -> bool:
+        """Whether a term of this kind helps, and no lasting term is enough."""
+        lasting = [trial for trial in passed if not _is_weak(trial.term)]
+        return any(trial.term.kind == kind for trial in lasting) and not any(map(self._mends, lasting))
+
     def _is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
         term, passed = (
             entry.term,
@@ -116,7 +124,7 @@ class Round:
         )
         if math.isnan(entry.score):
             return True
-        if entry.candidate.is_underrated and any(trial.term.kind == term.kind for trial in passed):
+        if entry.candidate.is_underrated and self._lacks_state(passed, term.kind):
             return True
 
         def least_score(other: Trial) -> float:
@@ -127,10 +135,7 @@ class Round:
                 return _CLOSE_BEHIND * top
             if not term.states or other.term.kind == term.kind:
                 return _FAR_BEHIND * top
-            is_mended = (
-                not self.fit.runs_free and other.fit.assessment.structure.test.p_of_dynamics > self.level
-            )
-            return (_CLOSE_BEHIND if is_mended else _BEHIND_WITH_STATES) * top
+            return (_CLOSE_BEHIND if self._mends(other) else _BEHIND_WITH_STATES) * top
 
         return entry.score > max([self._bar(entry), *map(least_score, passed)])
 
@@ -221,7 +226,11 @@ class Round:
             t for group in (ranked, lasting) for t in group[:_MOST_REFINED] if t.gain > group[0].gain / 2
         ]
         # A hidden state may gain little until it is grown in full.
-        return [self.refined(t) if t in chosen or t.entry.candidate.is_underrated else t for t in trials]
+        passed = list(filter(self.passes, trials))
+        chosen += [
+            t for t in trials if t.entry.candidate.is_underrated and self._lacks_state(passed, t.term.kind)
+        ]
+        return [self.refined(t) if t in chosen else t for t in trials]
 
     def _is_put_off(self, entry: Entry) -> bool:
         """What has been refused once is tried again only when nothing else is left."""

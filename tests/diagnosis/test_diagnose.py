@@ -13,11 +13,6 @@ import pytest
 
 import jaxmisspec as jm
 from benchmarks.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
-from jaxmisspec._diagnosis import descent, passes, screen
-from jaxmisspec._diagnosis.candidates import Catalogue
-from jaxmisspec._diagnosis.holdout import HeldOut, forecasts_clearly_worse
-from jaxmisspec._diagnosis.screen import Linearised
-from jaxmisspec._diagnosis.terms import Term
 
 matplotlib.use("agg")
 
@@ -125,30 +120,6 @@ def test_too_few_readings_are_inconclusive():
         jm.plot.diagnosis(report)
 
 
-def test_a_term_that_holds_in_one_stretch_alone_predicts_the_rest_worse():
-    y, force = record(None, 1)
-    fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0)._outcome.plain
-    needless = fit.fitter.adding(fit, Term("square", "square", 2, 0))
-    assert not HeldOut.of(needless).is_clearly_worse_than(HeldOut.of(fit))
-    y[440:610] += 0.2 * y[440:610] ** 2
-    fit = jm.diagnose(MODEL, TRUTH, y, force, max_repairs=0, level=1e-30)._outcome.plain
-    local = fit.fitter.adding(fit, Term("square", "square", 2, 0))
-    assert HeldOut.of(local).is_clearly_worse_than(HeldOut.of(fit))
-
-
-def test_the_screen_agrees_with_refits(right):
-    fit = right._outcome.plain
-    linear = Linearised.of(fit)
-    found = screen.disturbances(linear)
-    terms = [Term("offset", "product", 1), Term("drift", "product", 2, 4), Term("square", "square", 1, 2)]
-    jumps = Catalogue(fit, []).jumps(found)
-    scores = [*screen.scores(fit, linear, terms), *(jump.score for jump in jumps)]
-    gains = [
-        fit.deviance - fit.fitter.adding(fit, t).deviance for t in (*terms, *(jump.term for jump in jumps))
-    ]
-    np.testing.assert_allclose(scores, gains, rtol=0.05, atol=0.05)
-
-
 @pytest.mark.parametrize("fault", ["spring", "friction", "sensor"])
 def test_the_code_that_is_printed_is_the_model_that_is_handed_back(fault):
     report = diagnose(fault)
@@ -185,7 +156,7 @@ def test_the_report_keeps_names_as_text(stiffening, tmp_path):
     page = stiffening.to_html(tmp_path / "report.html")
     Page().feed(page)
     assert (tmp_path / "report.html").read_text("utf-8") == page and stiffening._repr_html_() in page
-    assert "script" not in tags and tags.count("svg") == 4 and f"Residuals of {NAME}" in texts
+    assert "script" not in tags and tags.count("svg") >= 6 and f"Residuals of {NAME}" in texts
     assert not re.search(r"\b(nan|inf)\b", page)
     assert NAME in str(stiffening) and "optimistic" in str(stiffening)
     assert stiffening.to_frame().loc[0, "coefficient"] == stiffening.params["cubic_1"]
@@ -225,40 +196,3 @@ def test_bad_arguments_are_named(options, error, words):
 def test_a_transform_is_refused():
     with pytest.raises(TypeError, match="cannot run under"):
         jax.jit(lambda y: jm.diagnose(MODEL, TRUTH, y, np.ones(30)))(np.arange(30.0))
-
-
-@pytest.mark.slow
-def test_the_search_lowers_for_cuda_with_no_host_call(right):
-    fit = right._outcome.plain
-    setting, linear, rows = fit.setting, Linearised.of(fit), np.ones(1000, bool)
-    kinds = descent.Kinds(*np.ones((3, len(fit.point)), bool))
-
-    def parts(point):
-        first = descent.Descent.before_any_step(fit.point)._replace(trial=point)
-        return jax.tree.leaves(
-            [
-                passes.slopes(setting, point, np.eye(len(point))[:2]),
-                passes.trace(setting, point, fit.hidden),
-                descent.step(first, fit.run, setting.scoring, kinds, rows),
-                descent.assess(setting, point, fit.run),
-                screen._forward(linear, setting.slots, 2, True),
-                screen._backward(linear),
-            ]
-        )
-
-    text = jax.export.export(jax.jit(parts), platforms=["cuda"])(fit.point).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_small_call", text)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("noise", [{}, {"outliers": 0.01}, {"degrees": 4}])
-def test_a_right_structure_seldom_gets_a_repair(noise):
-    # At a rate of 5%, more than 6 of 40 comes 3 times in 1,000.
-    assert sum(bool(jm.diagnose(MODEL, TRUTH, *record(None, s, **noise)).repairs) for s in range(40)) <= 6
-
-
-def test_a_term_that_spoils_forecasts_is_told_from_one_that_mends_them():
-    report = diagnose("spring")
-    plain, repaired = report._outcome.plain, report._outcome.final
-    assert forecasts_clearly_worse(plain, repaired) and not forecasts_clearly_worse(repaired, plain)

@@ -1,7 +1,5 @@
 """Other models, data and purposes, each of which compiles a search of its own."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,8 +81,7 @@ def test_coloured_noise():
     assert_filters_as_the_search_did(report, y, inputs)
 
 
-def test_a_term_is_weighed_against_a_noise_when_no_repair_is_left(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("jaxmisspec._diagnosis.diagnose"), "_LEAST_SLOTS", 0)
+def test_a_term_is_weighed_against_a_noise_when_no_repair_is_left():
     y, inputs = lagged(0)
     y += scipy.signal.lfilter([0.2], [1, -0.9], np.random.default_rng(1).normal(size=ROWS))
     report = jm.diagnose(LAG, VALUES, y, inputs, max_repairs=0)
