@@ -35,6 +35,7 @@ class Repair:
         formula: The term with its coefficient.
         code: The same as Python, for a model's function of `(p, x, u)`. A term with hidden states has several
             statements. `"noise"` and `"coloured"` have none.
+        statements: The lines that the report prints, which also say where the term goes.
         values: All of the term's own numbers, such as `"time_constant"` (in the model's time), `"rows"` and
             `"period"` (in rows).
         parameter: The parameter's name, for a `"change"`, a `"wander"` or a `"differs"`. Otherwise None.
@@ -61,7 +62,7 @@ class Repair:
     parameter: str | None = None
     span: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     why: str | None = None
-    _pasted: str | None = dataclasses.field(default=None, repr=False)
+    statements: str | None = dataclasses.field(default=None, repr=False)
     _picture: Callable[[], Panel] | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
@@ -119,6 +120,6 @@ def describe(
         parameter=told.parameter,
         span={name: (float(seen.min()), float(seen.max())) for name, seen in spans.items()},
         why=why,
-        _pasted=pasted,
+        statements=pasted,
         _picture=told.picture,
     )

@@ -108,8 +108,8 @@ def _of_repair(repair: Repair) -> Iterator[Block]:
     if repair.rivals:
         text += f" About as good: {'; '.join(map(where, repair.rivals))}."
     yield text
-    if repair._pasted is not None:
-        yield Code(repair._pasted)
+    if repair.statements is not None:
+        yield Code(repair.statements)
 
 
 def _of_outliers(report: Account) -> str:

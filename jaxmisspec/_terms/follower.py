@@ -90,7 +90,12 @@ class Follower(Term):
             if self.starts_as_source
             else literal(self.first_mean, self.first_variance**0.5)
         )
-        lines = [f"# z[0] starts at {start}, with variance {literal(self.first_variance)}", *dynamics]
+        starts = [start, "0" if words.is_continuous else start][: len(self.states)]
+        lines = [
+            f"# z[{k}] starts at {one}, with variance {literal(self.first_variance)}"
+            for k, one in enumerate(starts)
+        ]
+        lines += dynamics
         is_behind = not words.is_continuous and (
             is_state or self.column != NOWHERE or self.equation < words.states
         )

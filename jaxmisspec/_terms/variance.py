@@ -28,5 +28,8 @@ class VarianceFactor(Term):
         )
 
     def _scaling(self, words: Vocabulary, factor: str) -> str:
+        """A reading comes after the row's step, and so sees the new z."""
         noises = ["transition_cov", "observation_cov"] if self.is_everywhere else [words.noise(self.equation)]
-        return "\n".join(f"{noise} *= {factor}" for noise in noises)
+        return "\n".join(
+            f"{noise} *= {factor.replace('next_z', 'z') if noise[0] == 'o' else factor}" for noise in noises
+        )

@@ -107,8 +107,8 @@ class Vocabulary:
         """The statement that adds `code` there."""
         if port == "input":
             return f"{self.variables[self.states + place].code} += {code}"
-        is_rate = self.is_continuous and port == "equation" and place < self.states
-        return f"{'d' * is_rate}{self.codes[place]} += {code}"
+        prefix = "" if place >= self.states else "d" if self.is_continuous and port == "equation" else "next_"
+        return f"{prefix}{self.codes[place]} += {code}"
 
     def noise(self, equation: int) -> str:
         """The code of an equation's noise variance."""

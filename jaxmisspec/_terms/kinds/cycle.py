@@ -70,7 +70,7 @@ class Cycle(Term):
         variance, period, memory = (float(estimate.values[name]) for name in ("variance", "period", "memory"))
         term = f"a cycle of {period:.3g} rows"
         code = "\n".join([
-            f"# z[0] and z[1] start at 0, with variance {literal(variance)}",
+            *(f"# z[{k}] starts at 0, with variance {literal(variance)}" for k in range(2)),
             f"keep, turn = {literal(memory)} ** steps, {literal(2 * math.pi / period)} * steps",
             "next_z[0] = keep * (jnp.cos(turn) * z[0] + jnp.sin(turn) * z[1])",
             "next_z[1] = keep * (jnp.cos(turn) * z[1] - jnp.sin(turn) * z[0])",

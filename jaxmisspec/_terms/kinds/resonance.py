@@ -91,10 +91,9 @@ class Resonance(Follower):
         first, second = _recursion(period, damping)
         rate = literal(2 * math.pi / (period * self.step))
         ahead = f"({literal(first)} * z[0] + {literal(second)} * z[1] + {literal(1 - first - second)} * {v})"
-        dynamics = ["# z[1] starts as z[0] does", f"next_z[0] = {ahead[1:-1]}", "next_z[1] = z[0]"]
+        dynamics = [f"next_z[0] = {ahead[1:-1]}", "next_z[1] = z[0]"]
         if words.is_continuous:
             dynamics = [
-                "# z[1] starts at 0, with that variance",
                 f"dz[0] = {rate} * z[1]",
                 f"dz[1] = {rate} * ({v} - z[0] - {literal(2 * damping)} * z[1])",
             ]
