@@ -16,6 +16,7 @@ from .surveying import Surveyor, estimate_of
 # Ratios of root mean squares. Beyond the first a run is worse. One stretch that a held-out fit must
 # extrapolate to can give the second, and no luck explains the third.
 _WORSE, _MUCH_WORSE, _FAR_WORSE = 1.1, 1.5, 2.0
+_MENDED = 1e-3  # The structure test's p-value
 _STEADY, _MOST = 1.5, 0.75  # Standard errors, and a share of the blocks
 # A channel runs free well if its error is below this share of its sd. One that wanders has no run to spoil.
 _GOOD_RUN = 0.6
@@ -119,11 +120,14 @@ class Guards:
         return losses.mean(axis=0) > _STEADY * losses.std(axis=0, ddof=1) / len(losses) ** 0.5
 
     def _spoils_run(self, fit: Fit, before: Fit) -> str | None:
-        for where, measure in (("", in_sample), (" on held-out rows", held_out)):
+        # No run can know where a parameter wanders, so one long run is a poor judge of a walk that mends the filter.
+        walks = any(term._is_noise and term._target[0] == "parameter" for term in fit.terms)
+        whole = _FAR_WORSE if walks and fit.assessment.structure.test.p_of_dynamics > _MENDED else _WORSE
+        for where, measure, limit in (("", in_sample, whole), (" on held-out rows", held_out, _MUCH_WORSE)):
             runs = _common(measure(fit).free_run, measure(before).free_run)
             ours, theirs = map(rmse, runs)
             is_clear = (
-                ((theirs < _GOOD_RUN * self._sds) & ~(ours <= (_MUCH_WORSE if where else _WORSE) * theirs))
+                ((theirs < _GOOD_RUN * self._sds) & ~(ours <= limit * theirs))
                 | (self._is_steady_loss(fit, runs) & bool(where))
                 | ~(ours < _FAR_WORSE * np.maximum(theirs, self._sds))
             )

@@ -38,20 +38,26 @@ def _ways(report: Account) -> list[str]:
 
 def _what_got_worse(report: Account) -> str | None:
     """The worst case, beside any earlier stage. A fit that is only noisier than right values is no news."""
-    *earlier, (stage, last) = report.held_out.items()
-    cases = [
-        (last[way][c] / errors[way][c], way, c, name, errors[way][c])
-        for name, errors in earlier
-        for way in _ways(report)
-        for c in range(len(last[way]))
-        if last[way][c] > _WORSE * errors[way][c]
-    ]
+    whole = {stage: own for stage, own in report.errors.items() if stage != "given"}
+    cases = []
+    for rows, stages, ways in (
+        ("held-out rows", report.held_out, _ways(report)),
+        ("the whole record", whole, ["free run"]),
+    ):
+        *earlier, (stage, last) = stages.items()
+        cases += [
+            (last[way][c] / errors[way][c], rows, way, c, last[way][c], name, errors[way][c])
+            for name, errors in earlier
+            for way in ways
+            for c in range(len(last[way]))
+            if last[way][c] > _WORSE * errors[way][c]
+        ]
     if not cases or report.verdict == "right":
         return None
-    _, way, channel, name, before = max(cases)
+    _, rows, way, channel, after, name, before = max(cases)
     return (
-        f"Something got worse: on held-out rows, the error of {report._words.channels[channel]} {_WAYS[way]} is "
-        f"{_figure(last[way][channel])} as {stage}, and was {_figure(before)} as {name}."
+        f"Something got worse: on {rows}, the error of {report._words.channels[channel]} {_WAYS[way]} is "
+        f"{_figure(after)} as {stage}, and was {_figure(before)} as {name}."
     )
 
 

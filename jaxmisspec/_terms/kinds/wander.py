@@ -13,10 +13,12 @@ from ..now import Now
 from ..term import Candidate, Description, Effect, Number, State, Term, Values
 from ..vocabulary import Vocabulary, literal
 
+_MEMORY = 1 / 6  # Of a record: about how long a random walk remembers on which side of its own mean it is
+
 
 @dataclasses.dataclass(frozen=True)
 class Wander(Term):
-    """It is drawn back very slowly, so that the parameter's own value is its usual one, and not its first.
+    """It is drawn back slowly, so that the parameter's own value is its usual one, and not its first.
 
     That is the value that a free run on other data needs.
     """
@@ -52,7 +54,13 @@ class Wander(Term):
             found = survey.scores.break_in(one.effect)
             if size := min(abs(found.size), one.value - one.limits[0], one.limits[1] - one.value):
                 yield Candidate(
-                    cls(one.equation, one.entry, size / survey.longest**0.5, survey.longest / 2, one.limits),
+                    cls(
+                        one.equation,
+                        one.entry,
+                        size / survey.longest**0.5,
+                        _MEMORY * survey.longest,
+                        one.limits,
+                    ),
                     found.statistic,
                 )
 
