@@ -128,7 +128,9 @@ class Round:
             return True
 
         def least_score(other: Trial) -> float:
-            top = np.fmin(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
+            if math.isnan(other.entry.score):  # A noise of the wrong size says nothing of what else is wrong.
+                return 0.0
+            top = min(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
             if _is_weak(other.term) and not _is_weak(term):
                 return _SHARE_OF_WEAK_STORY * top
             if entry.is_barred or (other.term.kind == term.kind and term._is_noise):

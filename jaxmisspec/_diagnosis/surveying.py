@@ -73,7 +73,12 @@ def rows_of(fit: Fit) -> Now:
     means = np.bincount(origins, fit.values) / np.bincount(origins) if len(origins) else []
     own = {place: float(means[entry]) for place, entry in enumerate(setting.own_entries)}
     return Now(
-        table.T, n, count=setting.ages[is_used] * 1.0, time=setting.clock.time[is_used], parameters=own
+        table.T,
+        n,
+        count=setting.ages[is_used] * 1.0,
+        time=setting.clock.time[is_used],
+        parameters=own,
+        is_continuous=setting.clock.is_continuous,
     )
 
 

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import numpy as np
-
 from .._screening.survey import Signals, Survey
 from .estimate import Estimate
 from .now import Now
@@ -52,8 +50,8 @@ class Follower(Term):
         return (self.source,)
 
     @classmethod
-    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, np.ndarray]]:
-        """Each way in which this variable's followers can act, with the score of each."""
+    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, Signals]]:
+        """Each way in which this variable's followers can act, with what each would add."""
         seen, is_state = survey.seen[:, place], place < survey.states
         has_start = bool(is_state and survey.equations.has_known_start[place])
         blank = cls(
@@ -79,11 +77,17 @@ class Follower(Term):
                 )
             )
         for term in terms:
-            signals = followers - term.is_relative * survey.values[:, :, place, None]
-            yield term, survey.scores.each(survey.respond(signals, *term._target))[0]
+            yield term, followers - term.is_relative * survey.values[:, :, place, None]
 
-    def _statements(self, estimate: Estimate, words: Vocabulary, dynamics: list[str], ahead: str) -> str:
-        """`ahead` is z[0] once it has taken in this row's v."""
+    def _statements(
+        self,
+        estimate: Estimate,
+        words: Vocabulary,
+        dynamics: list[str],
+        ahead: str,
+        more: tuple[str, str] = ("", ""),
+    ) -> str:
+        """`ahead` is z[0] once it has taken in this row's v. `more` is added, as it stands and then."""
         v, is_state = words.variables[self.source].as_float, self.source < words.states
         start = (
             f"initial_mean[{self.source}]"
@@ -102,7 +106,10 @@ class Follower(Term):
         z = ahead if is_behind else "z[0]"
         lines.append(
             words.adding(
-                *self._target, f"{literal(estimate.size)} * " + (f"({z} - {v})" if self.is_relative else z)
+                *self._target,
+                f"{literal(estimate.values['coefficient'])} * "
+                + (f"({z} - {v})" if self.is_relative else z)
+                + more[is_behind],
             )
         )
         if is_behind and self.column != NOWHERE:

@@ -48,7 +48,7 @@ def record(fault=None, seed=0, is_continuous=False, rows=ROWS):
     for k in row:
         matrix, drive = np.diag([-0.3, 0.0, 0.0]), np.array([acting[k], 0, 0])
         if fault == "lag":
-            matrix[:2, 1], drive[1] = [0.8, -1 / 12], push[k] / 12
+            matrix[:2, 1], drive[1] = [2, -1 / 12], push[k] / 12
         if fault == "resonance":
             matrix[0, 1], matrix[1:, 1:], drive[2] = (
                 0.4,

@@ -1,6 +1,7 @@
 """Each kind of repair is found by the whole search, and its printed code is the model that is handed back."""
 
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +63,10 @@ def test_the_kind_is_named_and_its_code_is_the_model(kind, model):
             filtered.standardized, report._outcome.final.run.residuals.standardized, atol=1e-6
         )
     assert len(report.model.state_names) == filtered.means.shape[1] and report.model.state_names[0] == "level"
-    assert "nan" not in report.to_html() and "<svg" in report.to_html().partition("Before the repairs")[0]
+    assert (
+        not re.search(r"\b(nan|inf)\b", report.to_html())
+        and "<svg" in report.to_html().partition("Before the repairs")[0]
+    )
 
 
 @pytest.mark.slow

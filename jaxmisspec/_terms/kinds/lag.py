@@ -82,9 +82,10 @@ class Lag(Follower):
         for k, place in enumerate(survey.moving):
             # Without `discretize`, the state's equation sees an input of this row, and a state of the last.
             is_current = place >= survey.states and not clock.is_continuous
-            for term, scores in cls._placed(
+            for term, signals in cls._placed(
                 survey, place, np.stack([(after if is_current else before)[:, k], after[:, k]])
             ):
+                scores = survey.scores.each(survey.respond(signals, *term._target))[0]
                 term = term._with(time_constant=float(grid[np.argmax(scores)]), limits=limits)
                 is_store = term.equation == place and term.column == NOWHERE
                 yield Candidate(term, scores.max(), 2, is_underrated=is_store)

@@ -13,10 +13,11 @@ from ..._screening.survey import Survey
 from ..estimate import POINTS, Estimate
 from ..follower import Follower
 from ..now import Now
-from ..term import NOWHERE, Candidate, Description, Number, State, Values
+from ..term import NOWHERE, Candidate, Description, Effect, Number, State, Term, Values
 from ..vocabulary import Vocabulary, literal
 
 _DAMPING, _SPACING, _SHORTEST = 0.1, 1.15, 3.0
+_COST_OF_SPEED, _SHARE_OF_SPEED = 6.0, 0.1  # What the second regressor must add to a score
 
 
 def _recursion(period: Any, damping: Any) -> tuple[Any, Any]:
@@ -33,6 +34,7 @@ class Resonance(Follower):
     period: float = 10.0  # In typical steps
     limits: tuple[float, float] = (3.0, 100.0)
     step: float = 1.0
+    feels_speed: bool = False  # Whether z's speed acts too, which shifts the phase
 
     kind, states, _is_flexible, _weight = "resonance", ("position", "speed"), True, 0.5
 
@@ -41,7 +43,19 @@ class Resonance(Follower):
             "coefficient": Number(),
             "period": Number(self.period, *self.limits),
             "damping": Number(_DAMPING, 1e-3, 0.9),
+            "speed": Number(is_fixed=not self.feels_speed),
         }
+
+    def effects(self, values: Values, now: Now) -> list[Effect]:
+        speed = now.z[1]
+        if not now.is_continuous:
+            speed = self._output(values, now) - now.z[0 if self._is_behind(now) else 1]
+        (effect,) = super().effects(values, now)
+        return [effect._replace(amount=effect.amount + values["speed"] * speed)]
+
+    def _size(self, values: Values, now: Now) -> Any:
+        turn = 1 if now.is_continuous else 2 * math.pi / values["period"]
+        return math.copysign(math.hypot(values["coefficient"], values["speed"] * turn), values["coefficient"])
 
     def _ahead(self, values: Values, now: Now) -> Any:
         first, second = _recursion(values["period"], values["damping"])
@@ -81,9 +95,25 @@ class Resonance(Follower):
                 before, after = np.roll(after, 2, axis=0), before
             elif place >= survey.states:
                 before = after
-            for term, scores in cls._placed(survey, place, np.stack([before, after])):
-                best = term._with(period=float(grid[np.argmax(scores)]), limits=limits, step=clock.step)
-                yield Candidate(best, scores.max(), max(len(grid) / 4, 1))
+            followers = np.stack([before, after])
+            for term, signals in cls._placed(survey, place, followers):
+                both = np.concatenate([signals, np.diff(followers, axis=1, prepend=followers[:, :1])], axis=2)
+                regression = survey.scores.together(survey.respond(both, *term._target))
+                k, feels_speed, score = max(
+                    (
+                        (k, size > 1, regression.part([k, len(grid) + k][:size]).solved()[0])
+                        for k in range(len(grid))
+                        for size in (1, 2)
+                    ),
+                    key=lambda found: found[2] * (1 - _SHARE_OF_SPEED * found[1]) - _COST_OF_SPEED * found[1],
+                )
+                best = term._with(
+                    period=float(grid[k]), limits=limits, step=clock.step, feels_speed=feels_speed
+                )
+                yield Candidate(best, score, max(len(grid) / 4, 1))
+
+    def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
+        return [self._with(feels_speed=not self.feels_speed)]
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         values, name = estimate.values, words.variables[self.source]
@@ -112,15 +142,24 @@ class Resonance(Follower):
                 ringing = np.exp(-ratio * turn * x) * (
                     np.cos(turn * root * x) + ratio / root * np.sin(turn * root * x)
                 )
-                return own["coefficient"] * (1 - ringing - self.is_relative)
+                speed = np.gradient(-ringing, x) / (turn if words.is_continuous else 1)
+                return own["coefficient"] * (1 - ringing - self.is_relative) + own["speed"] * speed
 
             return estimate.panel(words, f"rows after {name.text} rises by 1", "term", x, response)
 
+        also, more = "", ("", "")
+        if self.feels_speed:
+            speeds = ("z[1]", "z[1]") if words.is_continuous else ("(z[0] - z[1])", f"({ahead} - z[0])")
+            also = f" + {estimate.text('speed')} * z's {'speed per radian' if words.is_continuous else 'last change'}"
+            more = (
+                f" + {literal(values['speed'])} * {speeds[0]}",
+                f" + {literal(values['speed'])} * {speeds[1]}",
+            )
         sentence = (
-            f"{where} lacks a resonance: {estimate.text()} * {what}, where the hidden state z is driven by {name.text} "
+            f"{where} lacks a resonance: {estimate.text('coefficient')} * {what}{also}, where the hidden state z is driven by {name.text} "
             f"and rings with a period of {estimate.text('period')} rows and a damping ratio of {estimate.text('damping')}."
         )
-        code = self._statements(estimate, words, dynamics, ahead)
+        code = self._statements(estimate, words, dynamics, ahead, more)
         return Description(
             term,
             f"{estimate.short} * {term} (period {period:.3g} rows)",
