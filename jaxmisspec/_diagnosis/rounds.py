@@ -293,8 +293,8 @@ class Round:
             return near[0]
         moves = {trial: states_moved(trial.fit, self.fit).max() for trial in near}
         calm = [trial for trial in near if not moves[trial] > min(moves.values()) + 0.05]
-        top = max(trial.gain for trial in calm)
-        tied = [trial for trial in calm if trial.gain > top - 0.1 * scale]
+        merits = {trial: trial.gain / scale + trial.term._head_start for trial in calm}
+        tied = [trial for trial in calm if merits[trial] > max(merits.values()) - 0.1]
         return min(
             tied, key=lambda trial: NAMES.index(trial.term.kind) if trial.term._family != "custom" else -1
         )

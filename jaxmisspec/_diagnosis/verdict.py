@@ -83,7 +83,11 @@ def near_misses(outcome: Outcome) -> list[Repair]:
 
 
 def where(repair: Repair) -> str:
-    return repair.formula + (f" in {repair._place}" if repair._place else "")
+    return (
+        "an offset of " * (repair.kind == "offset")
+        + repair.formula
+        + (f" in {repair._place}" if repair._place else "")
+    )
 
 
 def misfit(outcome: Outcome) -> list[str]:

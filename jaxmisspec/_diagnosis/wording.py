@@ -14,7 +14,7 @@ from .fitter import in_layout
 from .repair import Repair
 from .verdict import where
 
-_ROWS_NAMED, _CHANNELS_SHOWN, _MISSES_SHOWN = 8, 6, 4
+_ROWS_NAMED, _CHANNELS_SHOWN, _RIVALS_SHOWN = 8, 6, 4
 _WORSE = 1.05  # A ratio of root mean squares
 _SHORT = 300  # Readings
 _HEADLINES = {
@@ -112,7 +112,9 @@ def _of_repair(repair: Repair) -> Iterator[Block]:
     if repair.span:
         text += f" The data cover {tables.listing([f'{name} from {low:.4g} to {high:.4g}' for name, (low, high) in repair.span.items()])}."
     if repair.rivals:
-        text += f" About as good: {'; '.join(map(where, repair.rivals))}."
+        more = len(repair.rivals) - _RIVALS_SHOWN
+        rivals = [*map(where, repair.rivals[:_RIVALS_SHOWN]), *[f"and {more} more"] * (more > 0)]
+        text += f" About as good: {'; '.join(rivals)}."
     yield text
     if repair.statements is not None:
         yield Code(repair.statements)

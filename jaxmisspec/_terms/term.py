@@ -28,16 +28,7 @@ class Number(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """An amount that is added somewhere.
-
-    | `port` | `place` | It is added to |
-    |---|---|---|
-    | `"equation"` | An equation | A state's derivative (its next value without `discretize`), or a reading |
-    | `"shock"` | A state | That state, at the row's end |
-    | `"input"` | An input column | That input, wherever the model reads it |
-    | `"noise"` | An equation | The variance of its noise |
-    | `"variance"` | An equation | 1, as a factor on that variance |
-    """
+    """An amount that is added somewhere. docs/repairs.md lists the ports."""
 
     port: str
     place: Any
@@ -123,6 +114,7 @@ class Term:
 
     _family: ClassVar[str] = "custom"  # Kinds of one family share a part of the level
     _weight: ClassVar[float] = 1.0  # Its part within the family
+    _head_start: ClassVar[float] = 0.0  # On a χ² scale, among rivals: for what any of them can imitate
     _is_noise: ClassVar[bool] = False  # It can soak up any misfit, and means nothing in a free run
     _is_tied: ClassVar[bool] = False  # To a row or a record, so that other rows cannot check it
     _is_flexible: ClassVar[bool] = False  # It can imitate other terms, so the best of its kind stands for all

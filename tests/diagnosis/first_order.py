@@ -1,6 +1,5 @@
 """A driven first-order system, in discrete time and in continuous time with uneven steps, and its faults."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.signal
@@ -48,7 +47,7 @@ def record(fault=None, seed=0, is_continuous=False, rows=ROWS):
     for k in row:
         matrix, drive = np.diag([-0.3, 0.0, 0.0]), np.array([acting[k], 0, 0])
         if fault == "lag":
-            matrix[:2, 1], drive[1] = [2, -1 / 12], push[k] / 12
+            matrix[:2, 1], drive[1] = [-0.9, -1 / 12], push[k] / 12
         if fault == "resonance":
             matrix[0, 1], matrix[1:, 1:], drive[2] = (
                 0.4,
@@ -69,7 +68,3 @@ def record(fault=None, seed=0, is_continuous=False, rows=ROWS):
         "square": 0.05 * states**2,
     }
     return states + added.get(fault, 0), pd.DataFrame({"push": push} | ({"dt": dt} if is_continuous else {}))
-
-
-def tiled(p, x, u):
-    return jnp.tile(x, 2)

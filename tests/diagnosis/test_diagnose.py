@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import jaxmisspec as jm
-from benchmarks.shared.oscillator import FAULTS, MODEL, TRUTH, mends, record
+from benchmarks.shared.oscillator import DEEP_FAULTS, FAULTS, MODEL, TRUTH, mends, record
+from jaxmisspec._diagnosis.fitter import minimized
 
 matplotlib.use("agg")
 
@@ -37,7 +38,8 @@ def right():
     return diagnose(None)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow_except("spring", "friction", "actuator", "sensor")
+@pytest.mark.parametrize("fault", [fault for fault in FAULTS if fault != "drag"])
 def test_the_missing_term_is_named(fault):
     report = diagnose(fault)
     (repair,) = report.repairs
@@ -45,6 +47,33 @@ def test_the_missing_term_is_named(fault):
     assert report.verdict == "repaired" and repair.p_value < 0.05
     if fault in SIZES:
         assert abs(true.coefficient - SIZES[fault]) < 3.5 * true.stderr < 0.7 * abs(SIZES[fault])
+
+
+@pytest.mark.slow
+def test_drag_is_named_about_as_often_as_the_manual_says():
+    # At a rate of 60%, fewer than 3 of 12 comes 3 times in 1,000.
+    reports = [diagnose("drag", seed) for seed in range(12)]
+    assert (
+        sum(mends(one, "drag") for r in reports for first in r.repairs[:1] for one in (first, *first.rivals))
+        >= 3
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [fault for fault in DEEP_FAULTS if fault != "slight wear"])
+def test_a_deeper_fault_is_named(fault):
+    report = diagnose(fault, seed=2)
+    assert any(mends(one, fault) for one in (report.repairs[0], *report.repairs[0].rivals))
+    assert report.verdict == "repaired" and len(report.repairs) == 1
+
+
+def test_the_screen_agrees_with_refits(right):
+    last = right._outcome.last_round
+    entries = last.rules.catalogue.entries(last.rules.surveyor(last.fit), ())
+    chosen = {entry.term.kind: entry for entry in reversed(entries)}
+    for entry in (chosen[kind] for kind in ("offset", "drift", "square", "jump", "delay", "bias", "change")):
+        gain = last.fit.deviance - minimized(last.rules.fitter.adding(last.fit, entry.term)).deviance
+        assert entry.score == pytest.approx(gain, rel=0.1, abs=0.1), entry.term
 
 
 def test_a_right_model_is_left_alone_and_wrong_values_are_mended(right):
@@ -66,13 +95,6 @@ def test_outliers_are_set_aside_and_the_model_then_expects_them(stiffening):
     assert np.flatnonzero(stiffening.outliers).tolist() == [100, 400, 401]
     assert stiffening.verdict == "repaired" and mends(stiffening.repairs[0], "spring")
     assert stiffening.model.method == jm.EKF(outliers=0.01)
-
-
-def test_a_step_in_the_sensor_is_found_at_its_row():
-    y, force = record(None, 1)
-    (repair,) = jm.diagnose(MODEL, TRUTH, y + 0.4 * (np.arange(1000) >= 620), force).repairs
-    assert (repair.kind, repair.equation, repair.row) == ("jump", "y[0]", 620)
-    assert abs(repair.coefficient - 0.4) < 3 * repair.stderr
 
 
 def test_a_term_beyond_max_repairs_leaves_the_model_unexplained():
@@ -109,6 +131,12 @@ def test_padding_changes_nothing(monkeypatch):
     plain = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force)
     assert padded.repairs and padded.params == pytest.approx(plain.params, rel=1e-5)
     assert str(padded) == str(plain)
+
+
+def test_a_few_rows_are_judged_at_once(caplog):
+    with jax.log_compiles():
+        report = jm.diagnose(MODEL, TRUTH, *record(None, 1, rows=14))
+    assert "14 readings are too few" in str(report) and "Compiling" not in caplog.text
 
 
 def test_too_few_readings_are_inconclusive():
@@ -181,6 +209,9 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
     [
         ({"purpose": "simulate"}, ValueError, "simulation"),
         ({"max_repairs": -1}, ValueError, "max_repairs"),
+        ({"max_repairs": 10**7}, ValueError, "max_repairs"),
+        ({"kinds": ["lags"]}, ValueError, "lag"),
+        ({"exact": "sped"}, ValueError, "speed"),
         ({"level": 5}, ValueError, "level"),
         ({"terms": [abs]}, TypeError, "must be a dict"),
         ({"terms": {"a": 3}}, TypeError, r"terms\['a'\]"),

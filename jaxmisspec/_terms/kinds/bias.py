@@ -19,7 +19,7 @@ class Bias(Term):
     port: str = "input"
 
     kind, _family, _ports, _may_touch_exact = "bias", "plain", ("input",), True
-    _reads_states = False
+    _reads_states, _head_start = False, 6.0
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         return [Effect("input", self.column, values["coefficient"])]

@@ -166,6 +166,15 @@ class Curve(Term):
             f"{literal(level)} + {literal(slope)} * {offset} + (lambda d, w: jnp.dot({literal(bends)}, "
             f"jnp.clip(d, -w, w) * (d - jnp.clip(d, -w, w) / 2)))({offset} - {literal(self.knots)}, {literal(self.widths)})"
         )
+        arrays = {"knots": self.knots, "widths": self.widths, "bends": bends}
+        statements = [
+            *(f"{key} = {literal(own)}" for key, own in arrays.items()),
+            f"within = jnp.clip({offset} - knots, -widths, widths)",
+            words.adding(*self._target, f"{literal(level)} + {literal(slope)} * {offset}"),
+            words.adding(*self._target, f"jnp.dot(bends, within * ({offset} - knots - within / 2))"),
+        ]
+        if self.port == "input":  # Two statements would see different inputs.
+            statements[-2:] = [f"{statements[-2]} + {statements[-1].partition('+= ')[2]}"]
         subject = (
             f"The input {name.text} acts"
             if self.port == "input"
@@ -178,7 +187,7 @@ class Curve(Term):
         sentence = f"{subject} along a curve that adds from {' to '.join(ends)}. Its root mean square is {estimate.text()}."
         term = f"a curve in {name.text}"
         return Description(
-            term, f"{term} of root mean square {estimate.short}", sentence, code,
+            term, f"{term} of root mean square {estimate.short}", sentence, code, "\n".join(statements),
             values={"knots": self.centre + np.array(self.knots)}, picture=lambda: estimate.against_variable(words, self.source),
         )  # fmt: skip
 

@@ -13,7 +13,7 @@ from ..._screening.survey import Survey
 from ..estimate import POINTS, Estimate
 from ..now import ONE, Now
 from ..static import StaticTerm
-from ..term import Candidate, Effect, Number, Term, Values, screened
+from ..term import Candidate, Description, Effect, Number, Term, Values, screened
 from ..vocabulary import Vocabulary, less, literal, rounded
 
 _MOST_PRODUCTS = 2000
@@ -70,15 +70,26 @@ class Monomial(StaticTerm):
 
 
 class Offset(Monomial):
-    kind, _words, _weight = "offset", "an offset", 2.0
+    kind, _words, _weight, _head_start = "offset", "an offset", 2.0, 6.0
+    is_slope = False  # In a state that keeps its value
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
-        return screened([cls()], survey)
+        for candidate in screened([cls()], survey):
+            own = candidate.term.equation
+            keeps = own < survey.states and np.allclose(
+                survey.equations.slopes[:, own, own], not survey.clock.is_continuous
+            )
+            yield candidate._replace(term=candidate.term._with(is_slope=keeps))
+
+    def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
+        plain = super()._describe(estimate, words)
+        slope = f" That is a steady slope in {words.equations[self.equation]}."
+        return plain._replace(sentence=plain.sentence + slope * self.is_slope)
 
 
 class Linear(Monomial):
-    kind = "linear"
+    kind, _head_start = "linear", 2.0
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:

@@ -193,7 +193,12 @@ class Season(Term):
             term,
             f"{term} and amplitude {estimate.short}",
             f"{words.subject(self.equation)} lacks a season that repeats every {length} rows: an amplitude of {estimate.text()}{harmonics}.",
-            " + ".join(parts).replace("+ -", "- "),
-            values={"harmonics": count},
+            _sum(parts),
+            "\n".join(words.adding(*self._target, _sum(parts[k::count])) for k in range(count)),
+            {"harmonics": count},
             picture=picture,
         )
+
+
+def _sum(parts: list[str]) -> str:
+    return " + ".join(parts).replace("+ -", "- ")
