@@ -55,7 +55,9 @@ def assess(landscape: Landscape, minimum: Minimum, run: Sensitivity) -> Assessme
     is_unidentified = (
         has_moved & ~is_held & uncertainty.find_unidentified(information, stderr, coordinates, point)
     )
-    has_vanished = objective.has_vanished(run.residuals) & (coordinates.distance(point).max() > _LONG_WAY)
+    has_vanished = objective.has_vanished(run.residuals) & (
+        coordinates.distance(point).max(initial=0) > _LONG_WAY
+    )
     status = first_of(
         fault,
         status_if(has_vanished, StatusCode.NO_MINIMUM),

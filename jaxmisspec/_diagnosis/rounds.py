@@ -302,6 +302,8 @@ class Round:
     def _explanation(self, weak: Trial, trials: list[Trial]) -> Trial:
         """Noise can soak up any missing term, and a break any slow one."""
         lasting = [t for t in trials if not _is_weak(t.term) and t.gain > _SHARE_OF_WEAK_STORY * weak.gain]
+        # A hidden state's start can imitate a break as well as the other way round.
+        lasting = [trial for trial in lasting if weak.term._is_noise or not trial.term.states]
         for _ in range(2 if _is_weak(weak.term) else 0):
             if lasting:
                 other, fit = self._simplest(lasting), weak.fit
