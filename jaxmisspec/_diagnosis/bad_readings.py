@@ -1,13 +1,17 @@
 """Finds the outliers of a fit by its smoothed disturbances, which tell them from a jump."""
 
+from typing import Any
+
 import numpy as np
 import scipy.ndimage
 from jaxtyping import Float
 
+from .._innovations.jacobians import Jacobians
 from .._residuals import outliers
 from .._screening.linear_filter import LinearFilter
 from .fitter import Fit, Fitter, minimized
 from .program import Flags
+from .setting import Setting
 
 _MOST_SWEEPS, _MOST_REFITS = 30, 3
 _MOST_HIDDEN = 0.25
@@ -19,16 +23,16 @@ def _nearby(values: Float[np.ndarray, "rows k"]) -> Float[np.ndarray, "rows 1"]:
     return scipy.ndimage.maximum_filter1d(values.max(axis=1), 2 * _NEIGHBOURS + 1)[:, None]
 
 
-def _worst(fit: Fit) -> Flags:
+def _worst(setting: Setting, run: Jacobians, hidden: Flags) -> Flags:
     """The worst of the readings that disagree with both the earlier and the later ones."""
-    errors, is_used = fit.run.residuals.standardized, fit.run.coverage.scored
+    errors, is_used = run.residuals.standardized, run.coverage.scored
     if not (
-        np.isfinite(errors).all() and np.isfinite(fit.trace.cov).all()
+        np.isfinite(errors).all() and np.isfinite(run.trace.cov).all()
     ):  # A wild reading may have broken the filter.
         return outliers.first_of_each_run(np.where(is_used & np.isfinite(errors), errors, np.nan))
-    is_seen = ~np.isnan(fit.setting.series.y) & ~fit.hidden
-    linear = LinearFilter(fit.trace, is_seen, 1.0 * is_used, fit.setting.ages == 0, False)
-    found = linear.disturbances(errors[:, :, None], fit.setting.extension.shape.states)
+    is_seen = ~np.isnan(setting.series.y) & ~hidden
+    linear = LinearFilter(run.trace, is_seen, 1.0 * is_used, setting.ages == 0, False)
+    found = linear.disturbances(errors[:, :, None], setting.extension.shape.states)
     sizes = np.where(is_used, np.abs(found.outliers), 0)
     flags = outliers.standing_out(np.where(is_used, sizes, np.nan)) & (sizes >= _nearby(sizes))
     # Each is on the scale of its own kind, since a wrong model inflates the jumps' statistics the most.
@@ -42,21 +46,20 @@ def _worst(fit: Fit) -> Flags:
 
 def find(fitter: Fitter, fit: Fit) -> Flags:
     """Afresh: what a wrong model took for an outlier, a better one may explain."""
-    y = fitter.setting.series.y
-    nothing = np.zeros(y.shape, bool)
+    setting = fitter.setting
+    y, coded = setting.series.y, setting.codes
 
-    def again(_: Fit, hidden: Flags) -> Fit:
-        return fit if (hidden == fit.hidden).all() else fitter.again(fit, hidden)
+    def again(_: Any, hidden: Flags) -> Any:
+        return fit.run if (hidden == fit.hidden).all() else fit.program.on(hidden).residuals(fit.vector)
 
-    def suspects(run: Fit, hidden: Flags) -> Flags:
-        more = hidden | _worst(run)
+    def suspects(run: Jacobians, hidden: Flags) -> Flags:
+        more = hidden | _worst(setting, run, hidden)
         return hidden if np.sum(more & ~coded) > _MOST_HIDDEN * np.sum(~np.isnan(y)) else more
 
-    coded = fitter.setting.codes
     if coded.any():
-        coded = outliers.codes(y, again(fit, nothing).run.residuals.standardized)
+        coded = outliers.codes(y, again(None, np.zeros(y.shape, bool)).residuals.standardized)
     sweeps = 0 if fitter.scoring.outliers else _MOST_SWEEPS
-    return outliers.set_aside(again(fit, coded), coded, suspects, again, sweeps)[1]
+    return outliers.set_aside(again(None, coded), coded, suspects, again, sweeps)[1]
 
 
 def set_aside(fitter: Fitter, fit: Fit) -> Fit:
@@ -64,4 +67,10 @@ def set_aside(fitter: Fitter, fit: Fit) -> Fit:
         later = minimized(fitter.again(last, hidden))
         return later if np.isfinite(later.deviance) else None
 
-    return outliers.set_aside(fit, fit.hidden, lambda last, _: find(fitter, last), again, _MOST_REFITS)[0]
+    return outliers.set_aside(
+        fit,
+        fit.hidden,
+        lambda last, _: find(fitter, last),
+        again,
+        1 if fit.program.is_costly else _MOST_REFITS,
+    )[0]

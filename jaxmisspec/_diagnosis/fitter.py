@@ -26,8 +26,8 @@ from .setting import Setting
 
 # On a χ² scale: near enough to compare two fits, and to report one.
 ROUGH, FINE = 2e-2, 1e-4
-_NEGLIGIBLE, _LITTLE = 1e-4, 4e-3
-_FURTHER_STARTS = 3
+_NEGLIGIBLE, _LITTLE, _LITTLE_IF_COSTLY = 1e-4, 4e-3, 0.02
+_FURTHER_STARTS, _LOOSER_IF_COSTLY = 3, 30
 # The residuals are nearly linear in a term's coefficient, so it may go far in one step.
 _REACH_OF_TERMS, _E_FOLDS = 1000, 2.0
 _FARTHEST = 30  # E-folds from a bound, for a value that has rounded onto it
@@ -171,15 +171,22 @@ def minimized(
     is_counted: Flags | None = None,
     is_held: Any = False,
     baseline: float = -np.inf,
+    keeps_slopes: bool = False,
 ) -> Fit:
     """It gives up, after `patience` steps, once the deviance `to_beat` is out of reach. It also stops when
-    little is left of what it has gained on a `baseline`.
+    little is left of what it has gained on a `baseline`. Near its start, a fit that `keeps_slopes` needs no others.
     """
     program, coordinates, history = start.program, start.program.coordinates, []
+    tolerance = max(tolerance, min(_LOOSER_IF_COSTLY * tolerance, 1)) if program.is_costly else tolerance
 
     def jacobians(vector: Vector, tangents: Any) -> Jacobians:
         is_known = "run" in vars(start) and np.array_equal(vector, start.vector)
-        found = Jacobians(*start.run[:5]) if is_known else program.jacobians(vector, tangents)
+        if is_known:
+            found = Jacobians(*start.run[:5])
+        elif keeps_slopes:
+            found = program.residuals(vector)._replace(slopes=start.run.slopes)
+        else:
+            found = program.jacobians(vector, tangents)
         return found if is_counted is None else counting(found, is_counted)._replace(trace=found)
 
     def evaluate(point: Vector) -> Quadratic:
@@ -195,7 +202,7 @@ def minimized(
         is_hopeless = (
             taken >= patience and distance * best.unit < 0.05 and history[-1] - 3 * distance > to_beat
         )
-        little = _LITTLE * (baseline - history[-1])
+        little = (_LITTLE_IF_COSTLY if program.is_costly else _LITTLE) * (baseline - history[-1])
         is_done = taken > 0 and (distance < little or (taken >= 5 and history[-5] - history[-1] < little))
         return bool(is_hopeless or is_done or (taken >= 10 and history[-10] - history[-1] < tolerance))
 
@@ -283,8 +290,8 @@ class Fitter:
             *starts[1:],
             *(Fit(program, point) for point in spread(program.coordinates, shares) if len(point)),
         ):
-            other = minimized(start, 40, to_beat=cost(best) - 1)
-            best = other if other.deviance < best.deviance - 1 else best
+            other = minimized(start, 12 if program.is_costly else 40, to_beat=cost(best) - 1)
+            best = minimized(other) if other.deviance < best.deviance - 1 else best
         return best
 
 

@@ -67,7 +67,9 @@ def held_out(fit: Fit) -> Performance:
     for block in map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]):
         whole, vector = fit.run, fit.vector
         if fit.minimum is not None and len(fit.point):
-            other = minimized(fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held)
+            other = minimized(
+                fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held, keeps_slopes=program.is_costly
+            )
             whole, vector = other.trace, other.vector
         errors = whole.trace.errors
         one_step[block], deviance[block] = errors[block], whole.residuals.deviance[block]

@@ -32,6 +32,7 @@ from .._terms.memory import Timed
 from .._terms.now import Now
 from .._terms.slots import Slots
 from .._terms.term import Term, Values
+from .._xla import threads
 from .._xla.compiling import compiled
 from .setting import Setting
 
@@ -40,8 +41,9 @@ Vector = Float[np.ndarray, " fitted"]  # The free parameters, and then the terms
 
 _WANTED = ("standardized", "variance", "deviance")
 _MOST_DIRECTIONS = 32
-# From this many rows times directions on, a pass with no derivatives earns its compilation.
-_WORTH_A_LIGHT_PASS = 30_000
+# From this many rows times directions on, for two states, a pass takes tens of milliseconds. The search then
+# saves passes, a pass with no derivatives earns its compilation, and two cores share the directions.
+_COSTLY = 40_000
 
 
 def _status_of_noises(series: Series, extension: Extension, params: PyTree) -> Status:
@@ -222,7 +224,8 @@ class Program:
         self.sharing = _sharing(self.series, self.free, len(starts))
         # One pass has room for the parameters and a term or two. More take further passes.
         directions = len(self.free) if self.sharing is None else self.sharing.directions - len(starts)
-        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS)
+        self.is_costly = len(hidden) * (directions + 2) * max(n / 2, 1) ** 2 >= _COSTLY
+        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS) // (1 + self.is_costly)
 
     def on(self, hidden: Flags) -> "Program":
         """With other readings hidden."""
@@ -318,6 +321,10 @@ class Program:
         return self._prepared(False, self.series.inputs, self._width)
 
     @functools.cached_property
+    def _light_run(self) -> Any:
+        return self._prepared(False, self.series.inputs, 0) if self.is_costly else self._run
+
+    @functools.cached_property
     def _coverage(self) -> Coverage:
         is_out = self.hidden | (~self.setting.is_late if self.scoring.runs_free else False)
         return Coverage.of(
@@ -326,10 +333,11 @@ class Program:
 
     def jacobians(self, vector: Vector, tangents: Float[np.ndarray, "directions fitted"]) -> Jacobians:
         rows, width = len(self.hidden), self._width
-        parts = [
-            self._run(vector, tangents[first : first + width])
-            for first in range(0, max(len(tangents), 1), width)
-        ]
+        run = self._run if len(tangents) else self._light_run
+        chunks = [tangents[first : first + width] for first in range(0, max(len(tangents), 1), width)]
+        parts = list(
+            (threads.on_all_cores if self.is_costly else map)(functools.partial(run, vector), chunks)
+        )
         residuals, _, (is_spent, status, trace) = parts[0]
         coverage = self._coverage._replace(status=jax.device_get(status))
         # A term could gain without limit on a reading that a diffuse start takes, so those do not count.
@@ -337,6 +345,8 @@ class Program:
             coverage = coverage._replace(scored=coverage.scored & ~np.asarray(is_spent)[:rows])
         slopes = (
             np.concatenate([np.asarray(part[1][k])[:, :rows] for part in parts])[: len(tangents)]
+            if len(tangents)
+            else np.zeros((0, *self.hidden.shape))
             for k in range(3)
         )
         found = Jacobians(
@@ -347,9 +357,13 @@ class Program:
         )
         return counting(found, True)._replace(trace=_on_host(trace, rows))
 
+    def residuals(self, vector: Vector) -> Jacobians:
+        """With no derivatives."""
+        return self.jacobians(vector, np.zeros((0, len(vector))))
+
     def trace(self, vector: Vector, unseen: Any = False, inputs: PyTree = None) -> Trace:
         """Of a run that does not see these readings, or that has other inputs."""
-        width = self._width * (len(self.hidden) * self._width < _WORTH_A_LIGHT_PASS)
+        width = self._width * (not self.is_costly)
         run = self._prepared(unseen, self.series.inputs if inputs is None else inputs, width)
         return _on_host(run(vector, np.zeros((0, len(vector))))[2][2], len(self.hidden))
 

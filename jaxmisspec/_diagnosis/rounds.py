@@ -24,7 +24,10 @@ _MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_UNDERRATED, _MOST_REFUSED = 8,
 _LEAST_SCORE, _LEAST_SCORE_WITH_STATES = 0.5, 0.75
 # Beside a term that has passed: the share of its score below which another is not fitted.
 _FAR_BEHIND, _BEHIND_WITH_STATES, _CLOSE_BEHIND = 0.25, 0.35, 0.8
-_STEPS, _MOST_REFINEMENTS, _MOST_REFINED = 30, 4, 3
+# Where passes are costly, rows are many and scores are good. A noise with states must then be well ahead.
+_BEHIND_IF_COSTLY, _FAR_AHEAD = 0.7, 2.0
+_STEPS, _STEPS_IF_COSTLY, _MOST_REFINEMENTS, _MOST_REFINED = 30, 9, 4, 3
+_LEAST_REFINEMENT = 0.01  # Of the term's gain
 # A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
 _SHARE_OF_WEAK_STORY = 0.2
 
@@ -61,6 +64,9 @@ class Round:
     def __init__(self, fit: Fit, rules: Rules, filtering: "Round | None" = None) -> None:
         self.fit, self.rules, self.level, self._filtering = fit, rules, rules.level, filtering
         self.refused: list[Refusal] = []
+        self._fitted: set[Term] = set()
+        self._is_costly = fit.program.is_costly
+        self._steps = _STEPS_IF_COSTLY if self._is_costly else _STEPS
 
     def passes(self, trial: Trial) -> bool:
         """A free run has no test. Its terms are judged on held-out rows."""
@@ -133,6 +139,12 @@ class Round:
             top = min(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
             if _is_weak(other.term) and not _is_weak(term):
                 return _SHARE_OF_WEAK_STORY * top
+            if self._is_costly:
+                return top * (
+                    _FAR_AHEAD
+                    if term._is_noise and term.states and not _is_weak(other.term)
+                    else _BEHIND_IF_COSTLY
+                )
             if entry.is_barred or (other.term.kind == term.kind and term._is_noise):
                 return _CLOSE_BEHIND * top
             if not term.states or other.term.kind == term.kind:
@@ -153,7 +165,7 @@ class Round:
         goal = max([least, *(passed if is_linear and not self.fit.runs_free else [])])
         fit = minimized(
             self.rules.fitter.adding(self.fit, term),
-            _STEPS // (3 if entry.is_barred else 1),
+            self._steps // (3 if entry.is_barred else 1),
             to_beat=cost(self.fit) - goal,
             baseline=cost(self.fit),
             patience=0 if is_linear or not term.states else 4,
@@ -168,7 +180,7 @@ class Round:
         """A further parameter must gain as much as tells two rivals apart, and one may go for less than that."""
         seen, survey = {trial.term}, self.rules.surveyor(self.fit)
         for _ in range(_MOST_REFINEMENTS):
-            best, price = trial.fit, RIVALRY * trial.inflation
+            best, price = trial.fit, max(RIVALRY * trial.inflation, _LEAST_REFINEMENT * trial.gain)
             for term in trial.term._refinements(trial.fit.numbers(-1), survey):
                 if term in seen:
                     continue
@@ -179,10 +191,10 @@ class Round:
                 start = self.rules.fitter.replacing(trial.fit, term)
                 fit = minimized(
                     start,
-                    _STEPS,
+                    self._steps,
                     to_beat=cost(best) - charge,
                     patience=4 if term.states else 1,
-                    baseline=cost(best),
+                    baseline=cost(self.fit if self._is_costly else best),
                 )
                 best = fit if fit.deviance + charge < best.deviance else best
             if best is trial.fit:
@@ -197,6 +209,7 @@ class Round:
                 self.rules.progress.say(
                     f"trying term {len(self.fit.terms) + 1}, candidate {place + 1} of {len(entries)}"
                 )
+                self._fitted.add(entry.term)
                 if trial := self._tried(entry, trials):
                     trials.append(trial)
                     yield trial
@@ -213,9 +226,13 @@ class Round:
         def finished(trial: Trial) -> Trial:
             assert trial.fit.minimum is not None
             is_near = trial.gain + 3 * trial.fit.minimum.distance > _CLOSE_BEHIND * top[_is_weak(trial.term)]
-            if trial.entry.is_barred or not is_near or trial.fit.minimum.distance < 1:
+            if (
+                trial.entry.is_barred
+                or not is_near
+                or trial.fit.minimum.distance < max(1, self._is_costly * _LEAST_REFINEMENT * trial.gain)
+            ):
                 return trial
-            fit = minimized(trial.fit, _STEPS // 2, 0.3)
+            fit = minimized(trial.fit, self._steps // 2, 0.3)
             return Trial.of(trial.entry, fit, self.fit) if fit.deviance < trial.fit.deviance else trial
 
         trials = list(map(finished, trials))
@@ -225,7 +242,10 @@ class Round:
         ranked = sorted(leaders.values(), key=lambda trial: -trial.gain)
         lasting = [trial for trial in ranked if not _is_weak(trial.term)]
         chosen = [
-            t for group in (ranked, lasting) for t in group[:_MOST_REFINED] if t.gain > group[0].gain / 2
+            t
+            for group in (ranked, lasting)
+            for t in group[:_MOST_REFINED]
+            if t.gain > group[0].gain * (_BEHIND_IF_COSTLY if self._is_costly else 0.5)
         ]
         # A hidden state may gain little until it is grown in full.
         passed = list(filter(self.passes, trials))
@@ -313,7 +333,8 @@ class Round:
                         (*fit.terms, other.term),
                         [*range(len(fit.terms) - 1), None, len(fit.terms) - 1],
                     ),
-                    _STEPS,
+                    self._steps,
+                    baseline=cost(fit),
                 )
                 if np.isfinite(both.deviance) and Trial.of(other.entry, both, fit).log_p < math.log(
                     self.level
@@ -354,8 +375,12 @@ class Round:
     def finding(self) -> Finding | None:
         """The term to add, if one passes its test and the guards."""
         found = self._guarded(self.trials, self.choice)
-        if found is None and len(self.refused) < _MOST_REFUSED:
-            rest = self._finished(list(self._each_tried(list(filter(self._is_put_off, self._shortlist)))))
+        # Then what was put off, and what only looked poor beside a term that has now been refused.
+        for _ in range(1 if self._is_costly else 2):
+            if found is not None or len(self.refused) >= _MOST_REFUSED:
+                break
+            entries = [entry for entry in self._shortlist if entry.term not in self._fitted]
+            rest = self._finished(list(self._each_tried(sorted(entries, key=self._is_put_off))))
             found = self._guarded(
                 rest, self._best([t for t in rest if self.passes(t) and not t.entry.is_barred])
             )

@@ -12,7 +12,7 @@ from .fitter import FINE, Fit, Fitter, cost, minimized
 from .guards import Guards
 from .progress import Progress
 from .rounds import Finding, Refusal, Round, Rules
-from .surveying import Surveyor
+from .surveying import Surveyor, estimate_of
 from .trial import Trial
 
 # The search's share of the level. The views have the rest.
@@ -72,25 +72,33 @@ def _pruned(fit: Fit, findings: list[Finding], rules: Rules) -> tuple[Fit, list[
     kept = list(findings)
     for index in reversed(range(len(fit.terms) - 1)):
         price = _price(kept[index], rules)
-        if _wald(fit, index) < 10 * price:
-            other = minimized(rules.fitter.dropping(fit, index), 30, to_beat=cost(fit) + price)
+        if _may_be_idle(fit, index, kept[index], rules):
+            other = minimized(
+                rules.fitter.dropping(fit, index),
+                10 if fit.program.is_costly else 30,
+                to_beat=cost(fit) + price,
+            )
             if other.deviance < fit.deviance + price and rules.guards.harm(other) is None:
                 fit = other
                 del kept[index]
     return fit, kept
 
 
+def _may_be_idle(fit: Fit, index: int, finding: Finding, rules: Rules) -> bool:
+    return _wald(fit, index) < 10 * _price(finding, rules)
+
+
 def _wald(fit: Fit, index: int) -> float:
-    """Roughly what dropping a term would lose, by its first parameter. 0 if that cannot be told."""
-    places = next(iter(fit.program.places[index].values()), None)
-    if places is None or not fit.program.coordinates.is_unbounded[places].all():
-        return 0.0
-    return float(np.max(fit.vector[places] ** 2 / np.diag(fit.covariance)[places]))
+    """Roughly what dropping a term would lose, by its size. 0 if that cannot be told."""
+    estimate = estimate_of(fit, index)
+    return (
+        0.0 if fit.terms[index]._is_noise or not estimate.stderr else (estimate.size / estimate.stderr) ** 2
+    )
 
 
 def _swapped(fit: Fit, findings: list[Finding], rules: Rules) -> tuple[Fit, list[Finding]]:
     """Greedy steps can take several small terms for one lag or curve, which lost to each of them alone."""
-    broad = [t for one in findings[:-1] for t in one.runners_up if t.term._is_flexible and t.term._count > 1]
+    broad = [t for one in findings[:-1] for t in one.runners_up if t.term._stands_for(fit.terms[-1])]
     stories = {term._story for term in fit.terms}
     leaders = {
         trial.term.kind: trial
@@ -105,8 +113,11 @@ def _swapped(fit: Fit, findings: list[Finding], rules: Rules) -> tuple[Fit, list
         # It must come near to the several with none of the later ones' help.
         if alone - total > (findings[0].trial.gain + findings[0].trial.fit.deviance - fit.deviance) / 4:
             continue
-        wide = minimized(rules.fitter.adding(fit, trial.term), 30)
-        if not np.isfinite(wide.deviance):
+        wide = minimized(rules.fitter.adding(fit, trial.term), 12)
+        if (
+            not np.isfinite(wide.deviance)
+            or sum(_may_be_idle(wide, *pair, rules) for pair in enumerate(findings)) < 2
+        ):
             continue
         other, kept = _pruned(wide, [*findings, Finding(trial, [], [])], rules)
         if len(kept) < len(findings) and other.deviance + sum(_price(one, rules) for one in kept) < total:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base import columns
+from .._data import named
 from .._data.labels import NO_LABELS
 from .._model.function import ModelFunction
 from .._model.model import StateSpaceModel
@@ -43,7 +44,8 @@ class _Simulator(ModelFunction):
         extension, (n, *_) = self.of, self.of.shape
         p, base = extension.opened(params), extension.base
         assert base.simulator is not None
-        states, readings, inputs = columns.call(base.simulator, p.own, key, steps, inputs)
+        states, readings, drawn = columns.call(base.simulator, p.own, key, steps, inputs)
+        inputs = named.under_headers(drawn, inputs)
         system = System(as_model(extension, simulator=None), params, inputs, jnp.result_type(states * 1.0))
         if any(t.states or not t._ports or place_of(*t._target, n) != "sensor" for t in extension.terms):
             return *draw_with_filter_noise(system, steps, jax.random.fold_in(key, 1), inputs)[:2], inputs

@@ -34,6 +34,9 @@ class Follower(Term):
         gap = self._output(values, now) - self.is_relative * now.variable(self.source)
         return [Effect(*self._target, values["coefficient"] * gap)]
 
+    def _stands_for(self, other: Term) -> bool:
+        return bool(other.states) or other.kind in ("linear", "delay")
+
     def _is_behind(self, now: Now) -> Any:
         """Without `discretize`: whether z has yet to take in the value of v that this function sees."""
         return self.source < now.states or not now.in_reading

@@ -135,6 +135,10 @@ class Term:
         """Other forms of this fitted term, each kept if it is worth its parameters."""
         return ()
 
+    def _stands_for(self, other: "Term") -> bool:
+        """Whether several terms like the other can be an imitation of this one."""
+        return False
+
     def _feedback(self, values: Values, now: Now, squares: Any) -> Sequence[Any]:
         """Its states after a row whose standardised innovations have these squares."""
         return list(now.z)

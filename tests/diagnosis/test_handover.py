@@ -89,7 +89,7 @@ def test_the_code_holds_for_any_input(kind, values, effect):
         term = eval(repair.code, {"jax": jax, "jnp": jnp, "u": inputs, "previous_u": earlier})
     own = {name: report.params[name] for name in VALUES}
     assert jm.filter(DISCRETE, own, y + effect(other) - term, inputs).log_likelihood == pytest.approx(
-        jm.filter(report.model, report.params, y + effect(other), inputs).log_likelihood, abs=1e-4
+        float(jm.filter(report.model, report.params, y + effect(other), inputs).log_likelihood), abs=1e-4
     )
 
 

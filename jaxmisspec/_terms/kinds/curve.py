@@ -88,6 +88,9 @@ class Curve(Term):
     def _count(self) -> int:
         return round(self.degrees)
 
+    def _stands_for(self, other: Term) -> bool:
+        return other.equation == self.equation and set(other._variables) <= {self.source} and not other.states
+
     def _size(self, values: Values, now: Now) -> Any:
         return np.sqrt(np.mean(self.effects(values, now)[0].amount ** 2))
 
