@@ -45,6 +45,17 @@ def main():
                 f"{name}, N = {rows}, {missing:.0%} missing: detect {rates[0]:.1%}, structure {rates[1]:.1%}"
             )
     print(f"detect rejects (0.8, 2.8): {rejection_rate(jm.detect(ar1, GUESS, y) for y in batch):.1%}")
+    rows = np.arange(400)[:, None]
+    faults = {
+        "a variance that triples halfway": lambda y: y * np.where(rows < 200, 1, 3**0.5),
+        "the same about the given variance": lambda y: y * np.where(rows < 200, 0.5**0.5, 1.5**0.5),
+        "a hum of period 17 and amplitude 1.5": lambda y: y + 1.5 * np.sin(2 * np.pi * rows / 17),
+    }
+    for name, spoil in faults.items():
+        spoilt = [spoil(np.asarray(y)[:400]) for y in batch[:2000]]
+        rate = rejection_rate(jm.detect(ar1, TRUTH, y) for y in spoilt)
+        structure = np.mean([fit.p_value < 0.05 for fit in fit_each(ar1, GUESS, spoilt)])
+        print(f"400 rows with {name}: detect {rate:.1%}, structure {structure:.1%}")
     for factor in (0.9, 1.1):
         print(f"alpha comes first at {factor} times its value: {blame_rate(batch, 'alpha', factor):.1%}")
     print("Far starts: {:.2%} reach the same fit, and {} others pass for sound".format(*far_starts(batch)))

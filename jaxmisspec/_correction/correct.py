@@ -26,7 +26,7 @@ from .._optimization.options import FitOptions, read_fit_options
 from .._residuals import objectives, statistics
 from .._residuals.directions import sharing_of
 from .._residuals.findings import Findings, Verdict
-from .._residuals.outliers import Flags
+from .._residuals.outliers import Flags, on_codes
 from .._xla.compiling import compiled, is_plain_call, is_under_transform
 from .._xla.takeover import Takeover
 from .assessment import assess
@@ -200,6 +200,9 @@ def _with_outliers_set_aside(first: Correction, series: Series, options: FitOpti
         return later._verdict.whole if later.converged else None
 
     test = first._verdict.whole.test
-    if not (first.converged and (test.has_heavy_tails or np.asarray(first.p_value) < LEVEL)):
+    if not first.converged:  # Codes may be why.
+        seen = on_codes(series.y, ~np.isnan(series.y))
+        return replaced(first._verdict, on_codes=seen) if seen else first._verdict
+    if not (test.has_heavy_tails or np.asarray(first.p_value) < LEVEL):
         return first._verdict
     return first._verdict.with_outliers_set_aside(series.y, again, LEVEL)

@@ -178,6 +178,7 @@ def _verdicts(fit: "Correction") -> list[str | None]:
     if not fit.converged:
         return [
             f"The fit did not converge. {failure(fit.status, fit.labels)}",
+            fit._verdict.on_codes and f"Some readings lie far from all others. {fit._verdict.on_codes}",
             *verdicts,
             None if is_consistent else caveat,
         ]

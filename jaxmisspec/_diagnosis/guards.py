@@ -196,9 +196,11 @@ class Guards:
 
     def _deafens(self, fit: Fit) -> str | None:
         survey = self.surveyor(self.unrepaired)
+        # A model that cannot run free, such as one that integrates its input by mistake, may respond far too much.
+        is_credible = rmse(in_sample(self.unrepaired).free_run) < self._sds
         for column in [k for k in self._driving() if survey.is_real_input(survey.states + k)][:_MOST_INPUTS]:
-            theirs = self.responses(self.unrepaired, column)
-            is_notable = np.isfinite(theirs) & (theirs > _NOTABLE * self._sds / 2)
+            theirs = np.minimum(self.responses(self.unrepaired, column), self._sds)
+            is_notable = is_credible & (theirs > _NOTABLE * self._sds / 2)
             if (
                 is_notable.any()
                 and (self.responses(fit, column)[is_notable] < _VANISHED * theirs[is_notable]).all()
