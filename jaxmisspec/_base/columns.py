@@ -161,6 +161,8 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
         failure = error if asked else failure
     finally:
         _asked.reset(token)
+        if (outer := _asked.get()) is not None:  # This call lies within another.
+            outer += asked
     try:
         return function(*others, _convert(_as_named_tracer, inputs))
     except Exception:

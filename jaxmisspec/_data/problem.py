@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._base.results import replaced
 from .._base.status import Status, StatusCode, announce, first_of, settle, status_if, status_of_rows
 from .._kalman.interface import Filter
-from .._model import parameters, structure
+from .._model import hold, parameters, structure
 from .._model.model import StateSpaceModel, checked_method
 from .._model.parameters import Layout
 from .._model.system import System
@@ -54,6 +54,12 @@ class Problem(NamedTuple):
     inputs: PyTree
     length: Int[Any, ""] | None = None  # If given, the rows from here on are padding, and y is missing there
     precautions: Precautions = Precautions()
+    last_input: list[Any] | None = None  # Under a linear hold, that of the stream's row before these
+
+    @property
+    def held_inputs(self) -> PyTree:
+        """As `System` takes them. Unlike `inputs`, they can be cut into pieces."""
+        return hold.ramps(self.inputs, self.last_input) if self.model._has_linear_hold else self.inputs
 
     @property
     def is_real(self) -> Bool[Array, " rows"] | None:
@@ -63,7 +69,9 @@ class Problem(NamedTuple):
     def system(self, params: PyTree = None) -> System:
         """The model at the given values, or at other parameters of the same structure."""
         params = self.layout.tree(self.values) if params is None else params
-        system = System(self.model, params, self.inputs, self.values.dtype, self.precautions.exact_readings)
+        system = System(
+            self.model, params, self.held_inputs, self.values.dtype, self.precautions.exact_readings
+        )
         _check_channels(system.channels, self.y.shape)
         return system
 

@@ -109,6 +109,8 @@ def _pass(
             dataclasses.replace(slots, values=numbers[1]),
         )
         timed = inputs._replace(past=inputs.past[:, len(moved.values) :], of_slots=moved.by_row(rows))
+        if extension.integrator is not None and extension.integrator.moves_inputs:
+            timed = timed._replace(past=jnp.roll(inputs.past, -len(moved.values), axis=1))  # See `_moved`.
         if block and len(by_row := numbers[2].by_row) > 1:
             timed = timed._replace(
                 of_block=jnp.pad(by_row, [(0, len(y) - len(by_row)), (0, 0), (0, 0)], "edge")

@@ -15,6 +15,7 @@ from .._data.pool import Pool, Series, timeline_of
 from .._data.problem import Problem
 from .._innovations.scoring import Scoring
 from .._model import parameters
+from .._model.hold import reads_last
 from .._model.ode import _Exponential, step_of_row
 from .._model.parameters import Entries, Layout
 from .._model.system import System
@@ -158,7 +159,13 @@ class Setting:
                 else max(durations.max() / integrator.substeps / _STABLE_STEP, step / 4)
             )
         return Clock(
-            self.ages, np.cumsum(self.ages == 0) - 1, durations, step, shortest, integrator is not None
+            self.ages,
+            np.cumsum(self.ages == 0) - 1,
+            durations,
+            step,
+            shortest,
+            integrator is not None,
+            reads_last(integrator),
         )
 
     def columns_of(self, inputs: PyTree) -> Float[np.ndarray, "rows inputs"]:

@@ -24,7 +24,7 @@ from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
 from .._xla.compiling import is_plain_call
 from . import passes, recursion
-from .filter_state import FilterState, begin, check_type, is_of_model, moved_on
+from .filter_state import FilterState, after, begin, check_type, is_of_model, moved_on
 from .front_end import FrontEnd
 
 
@@ -198,7 +198,7 @@ def filter(
     if state is not None:
         check_type(state)
         problem, labels = bookmark.in_earlier_order(state._bookmark, problem, labels)
-        problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
+        problem = after(state, problem._replace(inputs=named.like(problem.inputs, state._first_input)))
         bare = replaced(state, _bookmark=NO_BOOKMARK)  # Labels stay out of compiled code.
     return deliver(
         _bookmarked(_FILTER.of_one(problem, burn_in, bare), state, labels, inputs is not None), labels
@@ -264,7 +264,7 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         status.failed, -jnp.inf, jnp.sum(jnp.where(is_past(problem, burn_in), terms, 0))
     )
     covs, prior = linalg.symmetrize(covs), prior._replace(cov=linalg.symmetrize(prior.cov))
-    state = begin(problem, system, last) if state is None else moved_on(state, last)
+    state = begin(problem, system, last) if state is None else moved_on(state, system, last)
     return Filtered(
         means,
         covs,

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
 from .._base.columns import Columns, is_columns
+from .._base.results import replaced
 from .._data import bookmark, named
 from .._data.bookmark import NO_BOOKMARK, Bookmark
 from .._data.problem import Problem
@@ -18,11 +19,12 @@ from .._kalman.inflation import Doubt, Turns
 from .._kalman.square_root import Factored
 from .._kalman.step import state_cov
 from .._kalman.update import Belief
+from .._model import hold
 from .._model.system import System
 from .._storage import saving
 
-# Saved states hold this number. Raise it when a leaf, a setting or the probe changes.
-VERSION = 1
+# Saved states hold one of these. Take a new number when a leaf, a setting or the probe changes.
+VERSION, VERSION_WITH_LINEAR_HOLD = 1, 2
 
 _REMEDY = "Pass the same as when it was made, or start again with state=None."
 
@@ -33,7 +35,7 @@ class FilterState(eqx.Module):
     Save it with `save_state`, and load it with `load_state`.
 
     Attributes:
-        version: The version of this format.
+        version: The version of this format: 1, or 2 under a linear hold.
     """
 
     version: int = eqx.field(static=True)
@@ -45,6 +47,7 @@ class FilterState(eqx.Module):
     _first_input: list[Any]
     _probe: Float[Any, " size"]
     _bookmark: Bookmark = eqx.field(static=True, default=NO_BOOKMARK, metadata={"optional": True})
+    _last_input: list[Any] | None = eqx.field(default=None, metadata={"optional": True})
 
     @property
     def mean(self) -> Float[Array, " states"]:
@@ -104,11 +107,25 @@ def begin(problem: Problem, system: System, belief: Belief | Factored) -> Filter
     first_input = [rows[:1] for rows in jax.tree.leaves(problem.inputs, is_leaf=is_columns)]
     values, first_input = jax.lax.stop_gradient((problem.values, first_input))
     settings = tuple(_settings(problem, system).values())
-    return FilterState(VERSION, settings, belief, values, first_input, jnp.concatenate(_probe(system)))
+    version = VERSION_WITH_LINEAR_HOLD if problem.model._has_linear_hold else VERSION
+    state = FilterState(version, settings, belief, values, first_input, jnp.concatenate(_probe(system)))
+    return moved_on(state, system, belief)
 
 
-def moved_on(state: FilterState, belief: Belief | Factored) -> FilterState:
-    return FilterState(VERSION, state._settings, belief, state._values, state._first_input, state._probe)
+def moved_on(state: FilterState, system: System, belief: Belief | Factored) -> FilterState:
+    last = hold.last_row(system.inputs) if system.model._has_linear_hold else None  # Padding repeats it.
+    return replaced(state, _belief=belief, _last_input=last)
+
+
+def after(state: FilterState, problem: Problem) -> Problem:
+    """With the input from which its first row's moves on."""
+    if (state._last_input is not None) != problem.model._has_linear_hold:
+        raise ValueError(f"state was made with another model: its `hold` differs. {_REMEDY}")
+    shapes = [
+        [rows.shape[1:] for rows in jax.tree.leaves(own)] for own in (state._last_input, problem.inputs)
+    ]
+    # Inputs of another form, and a batch of states, are refused by `is_of_model`.
+    return problem._replace(last_input=state._last_input) if shapes[0] == shapes[1] else problem
 
 
 def check_type(state: Any) -> None:
@@ -116,10 +133,10 @@ def check_type(state: Any) -> None:
         raise TypeError(
             f"state must be the `.state` of an earlier result of filter, not {type(state).__name__}."
         )
-    if state.version != VERSION:
+    if state.version != (VERSION if state._last_input is None else VERSION_WITH_LINEAR_HOLD):
         raise ValueError(
-            f"state has format version {state.version}, but this jaxmisspec reads version {VERSION}. "
-            "Upgrade it, or start again with state=None."
+            f"state has format version {state.version}, but this jaxmisspec reads version {VERSION}, or "
+            f"{VERSION_WITH_LINEAR_HOLD} with a linear hold. Upgrade it, or start again with state=None."
         )
 
 

@@ -101,6 +101,7 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     recursion.defer_checks(system, problem)
     _check_room(steps, system.states, system.channels, system.dtype)
     last, _, status = recursion.scan_to_end(system, problem, lambda step: None)
+    future_inputs = system.inputs_after(future_inputs)
 
     def advance(belief: Carried, u: PyTree) -> tuple[Carried, tuple[Any, ...]]:
         belief, is_valid = problem.method.predict(system, belief, u, False)

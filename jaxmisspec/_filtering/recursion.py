@@ -70,7 +70,7 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
         return Loop(
             advance,
             first,
-            Row(problem.y, problem.inputs, is_first, problem.is_real),
+            Row(problem.y, system.inputs, is_first, problem.is_real),
             system.status_of_noises(),
             checkup,
         )
@@ -79,7 +79,7 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
     return Loop(
         advance,
         square_root.where_it_helps(constraint.confine(system, first)[0]),
-        Row(problem.y, problem.inputs, is_first, problem.is_real),
+        Row(problem.y, system.inputs, is_first, problem.is_real),
         status,
         checkup,
     )

@@ -119,7 +119,7 @@ def _smooth(problem: Problem, *_: None) -> Smoothed:
         has_sequel = jax.lax.cummax((~jnp.isnan(problem.y)).any(axis=1).astype(jnp.int32), reverse=True) > 0
     rows = (
         *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
-        *jax.tree.map(lambda rows: rows[1:], (problem.inputs, has_sequel)),
+        *jax.tree.map(lambda rows: rows[1:], (system.inputs, has_sequel)),
     )
     earlier = fusion.as_one_kernel(
         lambda: jax.lax.scan(step_back, (last, changes[-1]), rows, reverse=True)[1]

@@ -182,7 +182,7 @@ def scan(
     )
     length = len(problem.y) if problem.length is None else problem.length
     is_real = jnp.arange(len(problem.y) + -len(problem.y) % _BLOCK, dtype=jnp.int32) < length
-    blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs, is_real))
+    blocks = jax.tree.map(in_blocks, (problem.y, system.inputs, is_real))
     (last, _), outputs = jax.lax.scan(
         take_block, (first, jax.tree.map(jnp.zeros_like, shapes)._replace(decay=identity)), blocks
     )

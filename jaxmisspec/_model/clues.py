@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import columns, linalg
 from .._base.status import Clue
-from .._kalman.linear import State
 from . import structure
 from .function import ModelFunction
+from .hold import row_of
 from .ode import _Exponential, _IntegratedNoise, _RungeKutta
 from .system import System
 
@@ -34,10 +34,12 @@ def may_step_too_far(system: System) -> bool:
     if not isinstance(integrator, _Exponential):
         return isinstance(integrator, _RungeKutta) and not system.defers_stability
 
-    def rate(x: State) -> State:
-        return columns.call(integrator.rate, system.p, x, system.first_input)
+    def varies(u: PyTree) -> bool:
+        u = integrator.begun(u, system.dtype)
+        rate, x = integrator.autonomous(system.p, system.initial_mean, u)
+        return structure.may_vary(jax.jacfwd(lambda state: rate(state, u)), x)
 
-    return structure.may_vary(jax.jacfwd(rate), system.initial_mean)
+    return columns.call(varies, system.first_input)
 
 
 def long_step(system: System, starts: Path, ends: Path, inputs: PyTree, is_real: Any = None) -> Clue:
@@ -74,7 +76,8 @@ def noises_of_state(system: System) -> list[Any]:
     fields = [field.intensity if isinstance(field, _IntegratedNoise) else field for field in fields]
 
     def variances(field: Any) -> Any:
-        return lambda x: jnp.ravel(jnp.asarray(columns.call(field, system.p, x, system.first_input), x.dtype))
+        u = row_of(system.first_input)
+        return lambda x: jnp.ravel(jnp.asarray(columns.call(field, system.p, x, u), x.dtype))
 
     own = [variances(field) for field in fields if callable(field) and not isinstance(field, ModelFunction)]
     return [function for function in own if structure.may_vary(function, system.initial_mean)]

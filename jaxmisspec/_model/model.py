@@ -14,6 +14,7 @@ from .._base.status import NOT_A_COVARIANCE
 from .._kalman.extended import EKF
 from .._kalman.interface import Filter
 from .bounds import Bounds
+from .hold import reads_last
 
 StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
 
@@ -198,6 +199,10 @@ class StateSpaceModel(eqx.Module):
     def _extension(self) -> Any:
         """The terms that a diagnosis has added, if any."""
         return getattr(self.transition, "extension", None)
+
+    @property
+    def _has_linear_hold(self) -> bool:
+        return reads_last(self.transition) or reads_last(self.transition_cov)
 
     @property
     def _own(self) -> tuple[str, ...]:

@@ -12,18 +12,22 @@ from .._base import checks, columns, linalg
 from .._base.linalg import Covariance
 from .._base.status import Clue, Status, StatusCode, first_of, status_if, status_of_rows, with_clue
 from .._kalman.linear import State, linearize
-from . import structure
+from . import hold, structure
 from .function import ModelFunction
 from .model import StateSpaceModel, check_state_count, is_start_by_state, start_by_state
 from .ode import _Integrator, step_of_row
 
 
 class System:
-    """Lives inside traced code only. `inputs` has all rows; the methods take one row, `u`."""
+    """Lives inside traced code only. `inputs` has all rows; the methods take one row, `u`.
+
+    Loop over these `inputs`, and not over those that were given: a linear hold adds each row's last.
+    """
 
     def __init__(
         self, model: StateSpaceModel, params: PyTree, inputs: PyTree, dtype: Any, is_exact: bool = False
     ) -> None:
+        inputs = hold.ramps(inputs) if model._has_linear_hold else inputs
         self.model, self.dtype, self.inputs, self._is_exact = model, dtype, inputs, is_exact
         self.first_input = jax.tree.map(lambda rows: rows[0], inputs)
         self.has_constraint, self.has_residual = model.constraint is not None, model.residual is not None
@@ -78,21 +82,29 @@ class System:
             return self._covariance("observation_cov", self.channels, columns.call(function, *arguments))
 
         jax.eval_shape(self.observation_cov, self.initial_mean, self.first_input)
-        return structure.is_always_singular(noise, field, self.p, self.initial_mean, self.first_input)
+        u = hold.row_of(self.first_input)
+        return structure.is_always_singular(noise, field, self.p, self.initial_mean, u)
+
+    def inputs_after(self, inputs: PyTree) -> PyTree:
+        """Further rows, in the form of `inputs`."""
+        return hold.ramps(inputs, hold.last_row(self.inputs)) if self.model._has_linear_hold else inputs
 
     def _call(self, name: str, *args: Any) -> Any:
         field = getattr(self.model, name)
         if not callable(field):
             return field
+        if len(args) == 2 and not hold.reads_last(field):
+            args = args[0], hold.row_of(args[1])
         try:
-            return columns.call(field, self.p, *args) if args else field(self.p)
+            with hold.in_model():
+                return columns.call(field, self.p, *args) if args else field(self.p)
         except KeyError as error:
             raise ValueError(
                 f"The model's {name} looked up {error}, which is not in params or inputs. Add it, or check "
                 "its spelling."
             ) from error
         except TypeError as error:
-            if len(args) == 2 and args[1] is None and "NoneType" in str(error):
+            if len(args) == 2 and hold.row_of(args[1]) is None and "NoneType" in str(error):
                 raise TypeError(
                     f"The model's {name} seems to use u, so it needs `inputs`: {error}"
                 ) from error
@@ -102,6 +114,8 @@ class System:
     def reads_bare_inputs(self) -> bool:
         """Whether a frame's float array will do for the model, without its columns' names and types."""
         x, u = self.initial_mean, columns.bare(self.first_input)
+        if self.model._has_linear_hold and not all(hold.are_real(self.inputs)):
+            return False
         try:
             for function in (self.transition, self.observation, self.transition_cov, self.observation_cov):
                 jax.eval_shape(function, x, u)

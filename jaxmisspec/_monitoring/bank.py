@@ -178,7 +178,7 @@ def run(
     problem: Problem, free: Entries, tuning: Tuning, memory: Memory, burn_in: int, skip_outliers: int
 ) -> tuple[Memory, Rows]:
     """Take in any number of rows. All that depends on their number is NumPy, which compiles nothing."""
-    data, parts = jax.tree.map(np.asarray, (problem.y, problem.inputs)), []
+    data, parts = jax.tree.map(np.asarray, (problem.y, problem.held_inputs)), []
     for start in range(0, len(problem.y), BLOCK):
         count = min(BLOCK, len(problem.y) - start)
         positions = start + np.minimum(np.arange(BLOCK), count - 1)

@@ -22,7 +22,7 @@ from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._xla.compiling import is_plain_call
 from . import bank, calibration
-from .monitor_state import VERSION, MonitorState, describe, digest, open_model, resume
+from .monitor_state import VERSION, MonitorState, describe, digest, open_model, resume, with_last_input
 from .result import Monitoring
 
 _SHORTEST_RUN = 10
@@ -91,6 +91,7 @@ def monitor(
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
     signs = (state.rows, state._memory.beliefs.mean)
     recent = bookmark.check_follows(state._bookmark, signs, labels, inputs is not None)
+    problem = problem._replace(last_input=state._last_input)
     unscored = options["burn_in"] - int(state.rows)
     memory, rows = bank.run(
         problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"]
@@ -102,7 +103,7 @@ def monitor(
         statistic=rows.verdict.statistic,
         threshold=state._tuning.threshold,
         outliers=rows.is_skipped,
-        state=replaced(state, rows=total, _memory=memory, _bookmark=mark),
+        state=with_last_input(replaced(state, rows=total, _memory=memory, _bookmark=mark), problem),
         status=_status(rows),
         _causes=rows.verdict.cause,
         _parameters=rows.verdict.parameter,

@@ -12,12 +12,14 @@ from jaxtyping import Array, Float, Int, PyTree, UInt8
 
 from .._base import linalg
 from .._base.columns import Columns
+from .._base.results import replaced
 from .._base.status import Status
 from .._data import bookmark, named
 from .._data.bookmark import NO_BOOKMARK, Bookmark
 from .._data.problem import Problem
 from .._kalman.inflation import Doubt, Turns
 from .._kalman.update import Belief
+from .._model import hold
 from .._model.parameters import Entries
 from .._model.system import System, linearize
 from .._storage import saving
@@ -27,6 +29,8 @@ from .evidence import RunningSums
 
 # Saved states hold this number. Raise it when a leaf is added, moved or given another meaning.
 VERSION = 1
+
+VERSION_WITH_LINEAR_HOLD = 3
 
 _REMEDY = "Pass the same as when it was made, or start again with state=None."
 
@@ -50,6 +54,7 @@ class MonitorState(eqx.Module):
     _tuning: Tuning
     _memory: Memory
     _bookmark: Bookmark = eqx.field(static=True, default=NO_BOOKMARK, metadata={"optional": True})
+    _last_input: list[Any] | None = eqx.field(default=None, metadata={"optional": True})
 
     def __str__(self) -> str:
         return f"The state of a monitor after {int(self.rows):,} rows (format {int(self.version)})."
@@ -133,20 +138,30 @@ def resume(state: Any, problem: Problem, settings: dict[str, Any]) -> MonitorSta
     if not isinstance(state, MonitorState):
         raise TypeError(f"state must be the `.state` of an earlier result, not {type(state).__name__}.")
     state = jax.tree.map(np.array, state)
-    if int(state.version) != VERSION:
+    if int(state.version) != (VERSION if state._last_input is None else VERSION_WITH_LINEAR_HOLD):
         raise ValueError(
-            f"state has format version {int(state.version)}, but this jaxmisspec reads version {VERSION}. "
-            "Start again with state=None."
+            f"state has format version {int(state.version)}, but this jaxmisspec reads version {VERSION}, or "
+            f"{VERSION_WITH_LINEAR_HOLD} with a linear hold. Start again with state=None."
         )
     differences = (state._settings != digest(settings)).any(axis=1)
     if differences.any():
         raise ValueError(f"state was made with {list(settings)[np.argmax(differences)]}. {_REMEDY}")
+    if (state._last_input is not None) != problem.model._has_linear_hold:
+        raise ValueError(f"state was made with another model: its `hold` differs. {_REMEDY}")
     # A loaded state has the leaves of the inputs, but not a container of the user's own.
     first_input = named.restored(state._first_input, problem.inputs)
     state = dataclasses.replace(state, _first_input=first_input)
     if not all(map(_agree, state._probe, open_model(problem, state._first_input).probe)):
         raise ValueError(f"state was made with another model: its functions or noises differ. {_REMEDY}")
     return state
+
+
+def with_last_input(state: MonitorState, problem: Problem) -> MonitorState:
+    """After these rows. Only a linear hold needs it, and so only that has the later format."""
+    if not problem.model._has_linear_hold:
+        return state
+    last = jax.tree.map(np.array, hold.last_row(problem.held_inputs))
+    return replaced(state, version=np.array(VERSION_WITH_LINEAR_HOLD, np.int32), _last_input=last)
 
 
 def _agree(saved: np.ndarray, now: np.ndarray) -> bool:

@@ -29,6 +29,7 @@ class Clock(NamedTuple):
     step: float  # A typical duration
     shortest_lag: float  # The shortest time constant that the integrator can follow
     is_continuous: bool
+    has_linear_hold: bool = False
 
     @property
     def time(self) -> Float[np.ndarray, " rows"]:
@@ -86,7 +87,8 @@ class Survey:
         self.states = n = equations.slopes.shape[1] - self.channels
         self.sensors, self.longest = range(n, n + self.channels), int(clock.ages.max()) + 1
         last = np.where(clock.ages[:, None] > 0, np.roll(trace.updated, 1, axis=0), trace.predicted)
-        self.values: Signals = np.stack([np.hstack([x[:, :n], inputs]) for x in (last, trace.predicted)])
+        states = np.stack([last, trace.predicted])[:, :, :n]
+        self.values: Signals = np.concatenate([states, self.held(inputs)], axis=2)
         # A filter that has yet to find the state says nothing of its spread.
         self.is_used = scores.scored.any(axis=1)
         self.seen: Float[np.ndarray, "used variables"] = self.values[1, self.is_used]
@@ -141,6 +143,12 @@ class Survey:
     def constant(self, values: Float[np.ndarray, "rows *k"]) -> Signals:
         """Signals that do not move within a row."""
         return np.broadcast_to(values, (2, *values.shape))
+
+    def held(self, values: Float[np.ndarray, "rows *k"]) -> Signals:
+        """Signals that move within a row as the inputs do."""
+        if not self.clock.has_linear_hold:
+            return self.constant(values)
+        return np.stack([values[np.arange(self.rows) - (self.clock.ages > 0)], values])
 
     def earlier(self, place: int, rows: int) -> Float[np.ndarray, " rows"]:
         """An input so many rows late. Before its record began, it is taken to have had its first value."""

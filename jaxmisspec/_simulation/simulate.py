@@ -99,7 +99,7 @@ def draw(
         system = System(model, params, inputs, values.dtype)
         if not checks_stability:
             clues.defer_stability(system)
-        states, observations, status = draw_with_filter_noise(system, steps, key, inputs)
+        states, observations, status = draw_with_filter_noise(system, steps, key)
     else:
         p = params if model.prepare is None else model.prepare(params)
         *series, drawn = columns.call(model.simulator, p, key, steps, inputs)
@@ -121,10 +121,8 @@ def _check_room(steps: int, width: int, dtype: Any) -> None:
     checks.fits_in_memory(f"A simulation of {steps:,} steps", 4 * steps * width, dtype, "Use fewer steps.")
 
 
-def draw_with_filter_noise(
-    system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
-) -> tuple[Array, Array, Status]:
-    n, width = system.states, system.states + system.channels
+def draw_with_filter_noise(system: System, steps: int, key: PRNGKeyArray) -> tuple[Array, Array, Status]:
+    n, width, inputs = system.states, system.states + system.channels, system.inputs
     _check_room(steps, width, system.dtype)
     normals = jax.random.normal(key, (steps + 1, width), system.dtype)
 

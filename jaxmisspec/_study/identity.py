@@ -53,7 +53,7 @@ def _probe_model(design: Design, values: Float[Array, " entries"], inputs: PyTre
     sd = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * _weights(len(mean), mean.dtype)
 
     def at(offset: Any, row: Any) -> dict[str, Array]:
-        loose, u = mean + offset * sd, jax.tree.map(lambda rows: rows[row], inputs)
+        loose, u = mean + offset * sd, jax.tree.map(lambda rows: rows[row], system.inputs)
         x = system.constrain(loose)
         y = system.observation(x, u)
         return {

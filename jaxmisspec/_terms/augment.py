@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from .._base import columns
 from .._data.labels import NO_LABELS
 from .._model.function import ModelFunction
+from .._model.hold import reads_last, row_of
 from .._model.model import StateSpaceModel
 from .._model.system import System
 from .._simulation.simulate import draw_with_filter_noise
@@ -28,6 +29,10 @@ _FUNCTIONS = ("transition", "observation", "transition_cov", "observation_cov", 
 class _Part(ModelFunction):
     extension: Extension
     name: str = eqx.field(static=True)
+
+    @property
+    def _reads_last(self) -> bool:
+        return reads_last(getattr(self.extension.base, self.name))
 
     @jax_settings.own_settings()
     def __call__(self, *arguments: Any) -> Any:
@@ -46,14 +51,17 @@ class _Simulator(ModelFunction):
         states, readings, inputs = columns.call(base.simulator, p.own, key, steps, inputs)
         system = System(as_model(extension, simulator=None), params, inputs, jnp.result_type(states * 1.0))
         if any(t.states or not t._ports or place_of(*t._target, n) != "sensor" for t in extension.terms):
-            return *draw_with_filter_noise(system, steps, jax.random.fold_in(key, 1), inputs)[:2], inputs
+            return *draw_with_filter_noise(system, steps, jax.random.fold_in(key, 1))[:2], inputs
 
         def advance(last: Any, row: Any) -> tuple[Any, Any]:
             x, u = row
             state = jnp.concatenate([x, system.transition(last, u)[n:]])
-            return state, (state, system.observation(state, u) - columns.call(base.observation, p.own, x, u))
+            plain = columns.call(base.observation, p.own, x, row_of(u))
+            return state, (state, system.observation(state, u) - plain)
 
-        states, changes = jax.lax.scan(advance, system.initial_mean, (states.reshape(steps, n), inputs))[1]
+        states, changes = jax.lax.scan(
+            advance, system.initial_mean, (states.reshape(steps, n), system.inputs)
+        )[1]
         return states, readings.reshape(changes.shape) + changes, inputs
 
 

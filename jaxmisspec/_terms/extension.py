@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base import columns, linalg
 from .._base.linalg import Covariance
+from .._model.hold import Ramp, reads_last, row_of
 from .._model.model import StateSpaceModel, is_start_by_state
 from .._model.ode import _IntegratedNoise, _Integrator, rolled, step_of_row
 from .._model.parameters import is_number
@@ -90,6 +91,21 @@ def shifted(tree: PyTree, places: list[tuple[int, int]], change: Callable[[int, 
             np.arange(old.size).reshape(old.shape) == entry, change(k, old.ravel()[entry]), old
         )
     return jax.tree.unflatten(structure, leaves)
+
+
+def _with_last(function: Any, given: PyTree) -> Any:
+    """For a repaired model's function that is extended again. A shift of the inputs is the last row's too."""
+    if not (reads_last(function) and isinstance(given, Ramp)):
+        return function
+
+    def last(old: Array, row: Array, new: Array) -> Array:
+        return old + (new - row) if jnp.issubdtype(new.dtype, jnp.floating) else old
+
+    def call(p: PyTree, x: State, u: PyTree) -> Any:
+        leaves = map(last, *map(jax.tree.leaves, (given.last, given.row, u)))
+        return function(p, x, Ramp(u, jax.tree.unflatten(jax.tree.structure(u), leaves)))
+
+    return call
 
 
 class Extension(eqx.Module):
@@ -171,6 +187,7 @@ class Extension(eqx.Module):
 
     def _now(self, p: Prepared, state: State, u: PyTree, in_reading: bool) -> tuple[Now, State]:
         """The row as the terms see it, and the memory of that row."""
+        u = row_of(u)
         (x, z, memory), own = self._split(state), u if self.slots is None else u.u
         inputs, integrator = self._inputs(own, x.dtype), self.integrator
         dt = 1.0 if integrator is None else step_of_row(integrator.dt, own, x.dtype)
@@ -180,6 +197,29 @@ class Extension(eqx.Module):
             u = self.memory.read(memory, u)
         variables, flags = jnp.concatenate([x, inputs]), (integrator is not None, in_reading)
         return Now(variables, len(x), p.own, own, z, dt, steps, *u[1:], None, *flags), memory
+
+    def _stepping(self, now: Now, state: State, u: PyTree) -> tuple[Any, PyTree]:
+        """The `p` and the `u` of an integrator with terms. A delayed input moves as the input did."""
+        if not isinstance(u, Ramp):
+            return now.past, now.u
+        if self.slots is not None:
+            return Ramp(now.past, u.last.past), Ramp(now.u, u.last.u)
+        earlier = self.memory.read(self._split(state)[2], None).past
+        return Ramp(
+            now.past, jax.tree.map(lambda a, b: jnp.where(now.count < 0.5, a, b), now.past, earlier)
+        ), u
+
+    def _moved(self, now: Now, past: Any) -> Now:
+        """Within a step whose inputs move, the terms that read no state are no longer the row's."""
+        if self.integrator is None or not self.integrator.moves_inputs:
+            return now
+        if self.slots is None:
+            return now.replace(past=past)
+        variables, count, time, own = (
+            value[..., None] for value in (now.variables, now.count, now.time, past[len(self.terms) :])
+        )
+        alone = Now(variables, now.states, count=count, time=time, past=own)
+        return now.replace(past=past, of_slots=self.slots.by_row(alone)[0])
 
     def _each(self, p: Prepared, now: Now) -> Iterator[tuple[Term, Values, Now]]:
         slots, first = self.slots, 0
@@ -223,7 +263,9 @@ class Extension(eqx.Module):
                 self._coded_total(where, places, p, now),
                 None if self.block is None else at_places(where, places, *self.block.amounts(now)),
             )
-            return sum((part for part in parts if part is not None), of_row)
+            is_moved = now.of_slots is not row.of_slots
+            first = at_places(where, places, slots.targets, now.of_slots) if is_moved else of_row
+            return sum((part for part in parts if part is not None), first)
 
         return total
 
@@ -250,10 +292,11 @@ class Extension(eqx.Module):
         n, arguments = self.shape.states, self._arguments(p, row)
         of_states = self._totals("state", range(n), p, row)
 
-        def right_side(_: Any, state: State, u: PyTree) -> State:
+        def right_side(past: Any, state: State, u: PyTree) -> State:
             now = row.replace(
                 variables=jnp.concatenate([state[:n], self._inputs(u, state.dtype)]), z=state[n:], u=u
             )
+            now = self._moved(now, past)
             value, terms = as_vector(value_of(function, *arguments(now)), state.dtype), of_states(now)
             rates = _stacked((one.rate for one in self._dynamics(p, now)), state.dtype)
             return jnp.concatenate(
@@ -278,8 +321,10 @@ class Extension(eqx.Module):
                 lambda own: own.derivative, given, self._right_side(given.derivative, p, now)
             )
             extended = extended if self.slots is None else rolled(extended)
-            x, z = jnp.split(extended(None, both, now.u), [n])
+            past, u = self._stepping(now, state, u)
+            x, z = jnp.split(extended(past, both, u), [n])
         else:
+            given = _with_last(given, self._stepping(now, state, u)[1])
             x, change = jnp.split(self._right_side(given, p, now)(None, both, now.u), [n])
             z = now.z + change
         own = _stacked(
@@ -310,17 +355,18 @@ class Extension(eqx.Module):
     def transition_cov(self, params: PyTree, state: State, u: PyTree) -> Covariance:
         p, n, given = self.opened(params), self.shape.states, self.base.transition_cov
         now, dtype = self._now(p, state, u, False)[0], jnp.result_type(state * 1.0)
+        past, u = self._stepping(now, state, u)
         if isinstance(given, _IntegratedNoise):  # The terms shape the noise on its way through the step.
 
-            def intensity(_: Any, both: State, u: PyTree) -> Covariance:
-                within = now.replace(variables=jnp.concatenate([both[:n], now.variables[n:]]), u=u)
-                return _padded(self._given_noise(given.intensity, n, p, within), len(both))
+            def intensity(past: Any, both: State, u: PyTree) -> Covariance:
+                within = now.replace(variables=jnp.concatenate([both[:n], self._inputs(u, dtype)]), u=u)
+                return _padded(self._given_noise(given.intensity, n, p, self._moved(within, past)), len(both))
 
             parts = (self._right_side(given.derivative, p, now), intensity)
             extended = eqx.tree_at(lambda own: (own.derivative, own.intensity), given, parts)
-            cov = extended(None, jnp.concatenate([now.x, now.z]), now.u)
+            cov = extended(past, jnp.concatenate([now.x, now.z]), u)
         else:
-            cov = self._given_noise(given, n, p, now)
+            cov = self._given_noise(_with_last(given, u), n, p, now)
         cov, size = self._with_noise_terms(cov, range(n), p, now), n + self.hidden + self.memory.size
         fresh = _stacked((one.noise for one in self._dynamics(p, now)), dtype)
         fresh = fresh if self.block is None else jnp.concatenate([fresh, self.block.noises(now)])

@@ -114,7 +114,7 @@ def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Arra
         return method.predict(system, belief, u, False)[0]
 
     def look_one_row_further(_: Any, beliefs: Any) -> Any:
-        later = jax.tree.map(lambda leaf: leaf[1:], problem.inputs)
+        later = jax.tree.map(lambda leaf: leaf[1:], system.inputs)
         moved = jax.vmap(further)(jax.tree.map(lambda leaf: leaf[:-1], beliefs), later)
         return jax.tree.map(lambda old, new: jnp.concatenate([old[:1], new]), beliefs, moved)
 
@@ -125,7 +125,7 @@ def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Arra
 
     if min(horizon, rows) > 1:
         beliefs = jax.lax.fori_loop(1, min(horizon, rows), look_one_row_further, beliefs)
-    return jax.vmap(observe)(beliefs, problem.inputs), status
+    return jax.vmap(observe)(beliefs, system.inputs), status
 
 
 def _mean(values: Array, is_scored: Bool[Array, "rows channels"]) -> Float[Array, " channels"]:

@@ -58,11 +58,11 @@ def _matrices_at(system: System, before: Array, after: Array, u: PyTree) -> Matr
     )
 
 
-def matrices(system: System, path: Path, inputs: PyTree) -> Matrices:
-    return jax.vmap(lambda *row: _matrices_at(system, *row))(*path, inputs)
+def matrices(system: System, path: Path) -> Matrices:
+    return jax.vmap(lambda *row: _matrices_at(system, *row))(*path, system.inputs)
 
 
-def _gains(system: System, path: Path, inputs: PyTree) -> tuple[Array, Array, Status]:
+def _gains(system: System, path: Path) -> tuple[Array, Array, Status]:
     observed, units = jnp.ones(system.channels, bool), jnp.eye(system.channels, dtype=system.dtype)
 
     def advance(belief: Belief, row: tuple[Any, ...]) -> tuple[Belief, tuple[Array, ...]]:
@@ -78,7 +78,7 @@ def _gains(system: System, path: Path, inputs: PyTree) -> tuple[Array, Array, St
 
     first, status = EKF().start(system)
     is_first = jnp.arange(len(path.before)) == 0
-    gains, covs, is_sound = jax.lax.scan(advance, first, (*path, inputs, is_first))[1]
+    gains, covs, is_sound = jax.lax.scan(advance, first, (*path, system.inputs, is_first))[1]
     return gains, covs, first_of(status, status_of_rows(~is_sound, StatusCode.NOT_FINITE))
 
 
@@ -91,14 +91,14 @@ def expand(setting: Mismatch) -> Expansion:
         after = truth.transition(x, u)
         return after, Path(x, after)
 
-    path = jax.lax.scan(advance, truth.initial_mean, setting.inputs, length=setting.steps)[1]
+    path = jax.lax.scan(advance, truth.initial_mean, truth.inputs, length=setting.steps)[1]
     initial_cov, true_status = truth.initial_cov()
-    gains, covs, status = _gains(given, path, setting.inputs)
+    gains, covs, status = _gains(given, path)
     of_values = (status_of_values(setting.layout, values) for values in (setting.true_values, setting.values))
     return Expansion(
         path,
-        matrices(truth, path, setting.inputs),
-        matrices(given, path, setting.inputs),
+        matrices(truth, path),
+        matrices(given, path),
         gains,
         covs,
         truth.initial_mean - given.initial_mean,
@@ -139,7 +139,7 @@ def is_linear(
         system = setting.system(values)
         over_rows = jax.vmap(lambda *row: holds_at(system, *row))
         return jax.lax.map(
-            lambda reach: over_rows(reach[None] * spreads, *expansion.path, setting.inputs, rows).all(),
+            lambda reach: over_rows(reach[None] * spreads, *expansion.path, system.inputs, rows).all(),
             reaches,
         ).all()
 

@@ -133,7 +133,7 @@ def _first_order(setting: Mismatch) -> FirstOrder:
     path, gains = expansion.path, expansion.gains
 
     def coefficients(values: Float[Array, " entries"]) -> _Coefficients:
-        return jax.vmap(_coefficients)(matrices(setting.system(values), path, setting.inputs), path)
+        return jax.vmap(_coefficients)(matrices(setting.system(values), path), path)
 
     given, change = jax.jvp(coefficients, (setting.values,), (setting.true_values - setting.values,))
     terms = jax.vmap(_theorem)(given, change, gains)

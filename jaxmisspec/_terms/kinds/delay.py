@@ -55,7 +55,7 @@ class Delay(StaticTerm):
         longest = max(min(LONGEST_DELAY, survey.longest // 8), 1)
         for place in (place for place in survey.moving if place >= survey.states):
             now, column = survey.values[1, :, place], place - survey.states
-            signals = survey.constant(
+            signals = survey.held(
                 np.stack([survey.earlier(place, k) - now for k in range(1, longest + 1)], 1)
             )
             terms = [cls(equation, place, column) for equation in survey.equations_near(place)]
