@@ -15,6 +15,7 @@ from ._diagnosis.repair import Repair
 from ._filtering.filter import Filtered, filter
 from ._filtering.filter_state import FilterState
 from ._filtering.forecast import Forecast, forecast
+from ._filtering.path_sampler import draw_states
 from ._filtering.smoother import Smoothed, smooth
 from ._kalman.extended import EKF
 from ._kalman.unscented import UKF
@@ -65,6 +66,7 @@ __all__ = [
     "diagnose",
     "discretize",
     "discretize_noise",
+    "draw_states",
     "filter",
     "forecast",
     "influence",

@@ -4,137 +4,108 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._base import linalg
-from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
+from .._base import checks
+from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels
-from .._data.pool import Pool, is_past, read_series
+from .._data.pool import Pool, read_series
 from .._data.problem import Problem, deliver
-from .._kalman import constraint, diffuse, square_root
+from .._kalman import diffuse
 from .._kalman.interface import Filter
-from .._kalman.linear import Linear
-from .._kalman.step import Step, propagate
-from .._kalman.update import Belief, update_by_channel
 from .._model.model import StateSpaceModel
-from .._model.system import System
-from .._xla import fusion
-from . import passes
-from .filter import check_room_for_states, state_columns, state_summary
+from .backward import sweep
+from .disturbances import of_row, readings_of
+from .filter import state_columns, state_summary
 from .front_end import FrontEnd
-from .recursion import where_real
+
+_OF_DISTURBANCES = (
+    "state_disturbances",
+    "state_disturbance_covs",
+    "observation_disturbances",
+    "observation_disturbance_covs",
+    "lag_one_covs",
+)
 
 
 class Smoothed(eqx.Module):
-    """The state at each row, given the whole series.
+    """The state at each row, given the whole series. The fields after `status` need `disturbances=True`.
 
     Attributes:
         means: The state's mean.
         covs: Its covariance.
         status: Names the first bad row, if any.
+        state_disturbances: The mean of the noise that led to this row's state.
+        state_disturbance_covs: Its covariance.
+        observation_disturbances: The mean of the noise in this row's readings, missing ones included.
+        observation_disturbance_covs: Its covariance.
+        lag_one_covs: The covariance of this row's state with the one before, Cov(x[t], x[t−1]).
     """
 
     means: Float[Array, "rows states"]
     covs: Float[Array, "rows states states"]
     status: Status
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
+    state_disturbances: Float[Array, "rows states"] | None = None
+    state_disturbance_covs: Float[Array, "rows states states"] | None = None
+    observation_disturbances: Float[Array, "rows channels"] | None = None
+    observation_disturbance_covs: Float[Array, "rows channels channels"] | None = None
+    lag_one_covs: Float[Array, "rows states states"] | None = None
 
     def to_frame(self) -> Any:
-        """The states and their standard deviations, as a pandas frame on the index of `y`."""
-        return self.labels.frame(state_columns(self.means, self.covs, self.labels))
+        """The states, any disturbances, and their standard deviations, as a frame on the index of `y`."""
+        blocks = state_columns(self.means, self.covs, self.labels)
+        if self.observation_disturbances is not None:
+            fields = [getattr(self, name) for name in _OF_DISTURBANCES]
+            channels = Labels(states=tuple(self.labels.channels(self.observation_disturbances.shape[-1])))
+            blocks |= state_columns(fields[0], fields[1], self.labels, "state_disturbance")
+            blocks |= state_columns(fields[2], fields[3], channels, "observation_disturbance")
+        return self.labels.frame(blocks)
 
     def __str__(self) -> str:
         return state_summary("Smoothed", "first state", self.means, self.covs, 0, self.status, self.labels)
 
 
 def smooth(
-    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree = None, *, method: Filter | None = None
+    model: StateSpaceModel,
+    params: PyTree,
+    y: Any,
+    inputs: PyTree = None,
+    *,
+    method: Filter | None = None,
+    disturbances: bool = False,
 ) -> Smoothed:
-    """Run the filter and then its Rauch-Tung-Striebel smoother. The arguments are `filter`'s."""
+    """Run the filter and then its Rauch-Tung-Striebel (RTS) smoother.
+
+    Args:
+        model: The model.
+        params: Its parameters.
+        y: Observations, as for `filter`. `Records` give a list or a dict of results.
+        inputs: Inputs, as for `filter`.
+        method: The filter. None takes the model's own.
+        disturbances: Whether to estimate each row's two noises too, and the lag-one covariances.
+
+    Returns:
+        A `Smoothed`, with means of shape (N, n) and covariances of shape (N, n, n).
+
+    Raises:
+        ValueError: The data or the parameters do not suit the model, or the result would not fit in memory.
+    """
     problem, labels = read_series(model, params, y, inputs, method)
     if isinstance(problem, Pool):
-        return _SMOOTH.of_records(problem, labels)
-    return deliver(_SMOOTH.of_one(problem), labels)
+        return _SMOOTH.of_records(problem, labels, bool(disturbances))
+    return deliver(_SMOOTH.of_one(problem, bool(disturbances)), labels)
 
 
-def _through_constraint(system: System, belief: Any, transition: Linear) -> tuple[Linear, Array]:
-    """The transition with the constraint after it, and a further noise for what the next state cannot tell.
-
-    It tells nothing across an equality. And the further a prediction was pushed back to a bound, the less it
-    depends on the state before.
-    """
-    free = propagate(belief, transition, False, system.is_diffuse)[0]
-    equalities = constraint.confine(system, free)[1]
-    push = system.constrained_change(free.mean, jnp.zeros_like(free.mean))
-    if equalities is None:
-        return transition, linalg.dense(push**2)
-    slope, projector = equalities
-    normal = jnp.eye(system.states, dtype=push.dtype) - projector
-    across = linalg.congruence(normal, linalg.diagonal(square_root.fold(free).cov))
-    followed = transition._replace(
-        slope=linalg.matmul(slope, transition.slope), noise=linalg.congruence(slope, transition.noise)
-    )
-    return followed, across + linalg.dense(linalg.matvec(projector, push) ** 2)
-
-
-def _smooth(problem: Problem, *_: None) -> Smoothed:
+def _smooth(problem: Problem, disturbances: bool, _: None) -> Smoothed:
     system = problem.system()
-    check_room_for_states(problem, system.states)
-
-    def keep(step: Step) -> tuple[Any, Array, Array]:
-        return step.posterior, system.constrained_change(step.prior.mean, step.change), step.is_imprecise
-
-    (filtered, changes, is_imprecise), status = passes.scan(system, problem, keep)
-
-    # The smoothed state's distance from its prediction is summed from changes. As a difference of two
-    # states, it would be off by a period wherever one of them has wrapped.
-    def step_back(carry: tuple[Belief, Array], row: tuple[Any, ...]) -> tuple[Any, Belief]:
-        (later, distance), (belief, change, next_input, is_next_real) = carry, row
-        transition = problem.method.transition(system, belief, next_input)
-        if system.has_constraint:
-            transition, blur = _through_constraint(system, belief, transition)
-            transition = transition._replace(noise=linalg.dense(transition.noise) + blur)
-            later = later._replace(cov=later.cov + blur)
-        _, slope, noise = transition
-        update: Any = square_root.update if isinstance(belief, square_root.Factored) else update_by_channel
-
-        # The next state is an observation of this one. The filter's own update then gives the smoother's
-        # gain with no inverse, so singular and diffuse covariances need nothing new.
-        def condition(surprise: Array) -> tuple[Array, Belief]:
-            given, _ = update(belief, surprise, slope, noise, skip_known=True)
-            return given.mean, square_root.fold(given)
-
-        gain, given = jax.jacfwd(condition, has_aux=True)(distance)
-        cov = linalg.symmetrize(given.cov + linalg.congruence(gain, later.cov))
-        unknown = None if later.unknown is None else given.unknown + diffuse.transform(gain, later.unknown)
-        smoothed = constraint.confine(system, Belief(belief.mean + given.mean, cov, unknown))[0]
-        carry = smoothed, change + system.constrained_change(belief.mean, given.mean)
-        carry = where_real(is_next_real, carry, (square_root.fold(belief)._replace(doubt=None), change))
-        return carry, carry[0]
-
-    last = square_root.fold(jax.tree.map(lambda rows: rows[-1], filtered))._replace(doubt=None)
-    has_sequel = problem.is_real
-    if system.has_constraint:  # It would act again on the last estimate, once for each empty row after it.
-        has_sequel = jax.lax.cummax((~jnp.isnan(problem.y)).any(axis=1).astype(jnp.int32), reverse=True) > 0
-    rows = (
-        *jax.tree.map(lambda rows: rows[:-1], (filtered, changes)),
-        *jax.tree.map(lambda rows: rows[1:], (system.inputs, has_sequel)),
-    )
-    earlier = fusion.as_one_kernel(
-        lambda: jax.lax.scan(step_back, (last, changes[-1]), rows, reverse=True)[1]
-    )
-    means, covs, unknown, *_ = jax.tree.map(
-        lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last
-    )
-    is_bad = ~jnp.isfinite(means).all(axis=1) | ~jnp.isfinite(covs).all(axis=(1, 2))
-    status = first_of(
-        problem.status(),
-        status,
-        status_of_rows(is_bad & is_past(problem, 0), StatusCode.NOT_FINITE),
-        status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
-    )
-    return Smoothed(means, jax.vmap(diffuse.total_cov)(linalg.symmetrize(covs), unknown), status)
+    if disturbances:
+        size = len(problem.y) * (10 * system.states**2 + 3 * system.channels**2)
+        checks.fits_in_memory("Smoothing the disturbances", size, system.dtype, "Pass fewer rows.")
+    smoothed, links, readings, status = sweep(system, problem, readings_of if disturbances else None)
+    more = jax.vmap(of_row)(smoothed, links, readings) if disturbances else ()
+    covs = jax.vmap(diffuse.total_cov)(smoothed.cov, smoothed.unknown)
+    return Smoothed(smoothed.mean, covs, status, NO_LABELS, *more)
 
 
-_SMOOTH = FrontEnd(_smooth, ("means", "covs"))
+_SMOOTH = FrontEnd(_smooth, ("means", "covs", *_OF_DISTURBANCES))
