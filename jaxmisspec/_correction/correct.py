@@ -17,7 +17,7 @@ from .._data.pool import Series, read_series
 from .._data.problem import deliver
 from .._innovations.scoring import Scoring, check_channels
 from .._kalman.interface import Filter
-from .._model import parameters
+from .._model import parameters, tangent
 from .._model.model import StateSpaceModel
 from .._optimization.implicit import differentiable_search
 from .._optimization.landscape import Landscape, is_compact
@@ -196,10 +196,10 @@ def _with_outliers_set_aside(first: Correction, series: Series, options: FitOpti
         # A value on a bound could not leave it, and one that is adrift or bent by codes is a poor start.
         is_firm = np.abs(values - series.layout.limits).min(axis=0) > stderr
         start = np.where(is_firm & (last.outlier_share < 0.9), values, series.values)
-        later = _plain_fit(series._replace(y=np.where(hidden, np.nan, series.y)), options, start)
+        later = _plain_fit(series._replace(y=tangent.without(series.model, series.y, hidden)), options, start)
         return later._verdict.whole if later.converged else None
 
     test = first._verdict.whole.test
     if not (first.converged and (test.has_heavy_tails or np.asarray(first.p_value) < LEVEL)):
         return first._verdict
-    return first._verdict.with_outliers_set_aside(series.y, again, LEVEL)
+    return first._verdict.with_outliers_set_aside(tangent.by_channel(series.model, series.y), again, LEVEL)

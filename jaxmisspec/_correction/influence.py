@@ -17,6 +17,7 @@ from .._innovations.residuals import collect
 from .._kalman.interface import Filter
 from .._model.coordinates import Coordinates, Vector
 from .._model.model import StateSpaceModel
+from .._model.tangent import tangent_of
 from .._optimization.implicit import follow
 from .._optimization.options import FitOptions, read_fit_options
 from .._xla import fusion
@@ -119,5 +120,9 @@ def _slopes_and_shifts(series: Series, options: FitOptions, fit: Correction) -> 
 
     slopes = jnp.moveaxis(jax.jacrev(estimates)(series.y), 0, -1)
     errors = collect(series, options.scoring, ("innovation",), fit.params)[0].innovation
-    shifts = jnp.where(stderr[None, None] > 0, slopes * errors[:, :, None] / stderr[None, None], 0)
+    along = slopes
+    if (tangent := tangent_of(series.model, series.y.shape[1])) is not None:
+        bases = jax.vmap(tangent.basis)(jnp.where(jnp.isnan(series.y), 0.5, series.y))
+        along = jnp.where(errors[:, :, None] == 0, 0, bases.mT @ slopes)
+    shifts = jnp.where(stderr[None, None] > 0, along * errors[:, :, None] / stderr[None, None], 0)
     return jnp.where(fit.converged, slopes, jnp.nan), jnp.where(fit.converged, shifts, jnp.nan)

@@ -30,6 +30,8 @@ class Labels:
         default=None, kw_only=True
     )  # The model's `state_names`
     input_index: Any = dataclasses.field(default=None, kw_only=True)  # Only where y has no index
+    # If a residual has fewer entries than y has columns: the column that each stands for, or None
+    residuals: tuple[int | None, ...] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def clock(self) -> Any:
@@ -39,6 +41,8 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or (self.columns, self.states) != (other.columns, other.states):
             return False
+        if self.residuals != other.residuals:
+            return False
         if self.index is None or other.index is None:
             return self.index is other.index
         return bool(self.index.equals(other.index))
@@ -47,6 +51,15 @@ class Labels:
         return hash(self.columns)
 
     def channels(self, count: int) -> list[str]:
+        if self.residuals is not None and count == len(self.residuals):
+            return [
+                f"residual[{k}]"
+                if own is None
+                else f"y[{own}]"
+                if self.columns is None
+                else str(self.columns[own])
+                for k, own in enumerate(self.residuals)
+            ]
         if self.columns is not None:
             return [str(column) for column in self.columns]
         return ["y"] if count == 1 else [f"y[{channel}]" for channel in range(count)]

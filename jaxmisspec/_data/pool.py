@@ -24,7 +24,7 @@ from .._xla import fusion
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import Labels
-from .problem import Precautions, Problem, first_precautions, read_problem
+from .problem import Precautions, Problem, first_precautions, read_problem, with_residuals
 from .records import Records
 
 # Records are padded to the longest of their group, which may multiply its rows by this at most.
@@ -249,7 +249,7 @@ def read_series(
         raise ValueError("y is Records, which holds its own inputs. Pass them as Records(ys, inputs).")
     dtype, labels = arrays.working_dtype(y.y, params), y.labels
     given, values = parameters.flatten(model, params, dtype)
-    labels = dataclasses.replace(labels, states=model.state_names)
+    labels = with_residuals(dataclasses.replace(labels, states=model.state_names), model, y.y.shape[1])
     rows: Any = np.array(y.y, dtype) if is_plain_call() else jnp.array(y.y, dtype)
     inputs = arrays.read_inputs(y.inputs, len(rows), dtype, labels)
     whole = Problem(model, checked_method(method, model.method), given, values, rows, inputs)

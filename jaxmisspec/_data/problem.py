@@ -15,6 +15,7 @@ from .._model import hold, parameters, structure
 from .._model.model import StateSpaceModel, checked_method
 from .._model.parameters import Layout
 from .._model.system import System
+from .._model.tangent import tangent_of
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import NO_LABELS, Labels
@@ -72,7 +73,8 @@ class Problem(NamedTuple):
         system = System(
             self.model, params, self.held_inputs, self.values.dtype, self.precautions.exact_readings
         )
-        _check_channels(system.channels, self.y.shape)
+        if self.y is not None:
+            _check_channels(system.readings, self.y.shape)
         return system
 
     def status(self) -> Status:
@@ -98,6 +100,11 @@ def _check_channels(channels: int, shape: tuple[int, ...]) -> None:
         )
 
 
+def with_residuals(labels: Any, model: StateSpaceModel, readings: int) -> Any:
+    tangent = tangent_of(model, readings)
+    return labels if tangent is None else dataclasses.replace(labels, residuals=tangent.sources)
+
+
 def read_problem(
     model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
 ) -> tuple[Problem, Labels]:
@@ -112,6 +119,7 @@ def read_problem(
         arrays.check_not_infinite(y, labels)
     else:
         y = jnp.asarray(y, dtype).reshape(len(y), -1)
+    labels = with_residuals(labels, model, y.shape[1])
     problem = Problem(
         model,
         checked_method(method, model.method),
@@ -133,7 +141,8 @@ def read_problem(
 def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
     """The last step of a public function: report a failure, and attach the user's labels."""
     if is_plain_call():
-        names = {StatusCode.CONTRADICTION: labels.columns, StatusCode.UNSEEN_STATE: labels.states}
+        channels = labels.columns if labels.residuals is None else labels.channels(len(labels.residuals))
+        names = {StatusCode.CONTRADICTION: channels, StatusCode.UNSEEN_STATE: labels.states}
         status = announce(result.status, names, labels.was_rounded)
     else:
         status = settle(result.status) if result.status._clues else result.status

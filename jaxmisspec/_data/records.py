@@ -28,7 +28,7 @@ class RecordLabels(Labels):
     is_dict: bool = False
 
     def __eq__(self, other: object) -> bool:
-        fields = ("states", "names", "lengths", "each", "is_dict")
+        fields = ("states", "residuals", "names", "lengths", "each", "is_dict")
         return isinstance(other, RecordLabels) and all(getattr(self, f) == getattr(other, f) for f in fields)
 
     def __hash__(self) -> int:
@@ -52,7 +52,7 @@ class RecordLabels(Labels):
         return frame.set_axis(type(frame.columns).from_tuples(pairs, names=["record", "row"]))
 
     def of_record(self, record: int) -> Labels:
-        return dataclasses.replace(self.each[record], states=self.states)
+        return dataclasses.replace(self.each[record], states=self.states, residuals=self.residuals)
 
     def gather(self, results: Iterable[Any]) -> Any:
         """One result for each record, held as the records were."""

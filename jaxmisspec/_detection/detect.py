@@ -18,7 +18,7 @@ from .._innovations.jacobians import FilterPass
 from .._innovations.residuals import status_of_data, status_of_precision
 from .._innovations.scoring import Scoring, check_channels
 from .._kalman.interface import Filter
-from .._model import parameters
+from .._model import parameters, tangent
 from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._residuals import moments, objectives, statistics
@@ -76,12 +76,13 @@ def detect(
     options = (scoring, entries, np.asarray(level, problem.y.dtype), fitted)
 
     def again(_: Findings, hidden: Flags) -> Findings | None:
-        later = _plain_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
+        later = _plain_detection(problem._replace(y=tangent.without(model, problem.y, hidden)), *options)
         return None if later.status.failed else later._verdict.whole
 
     result = _plain_detection(problem, *options)
     if result.misspecified:
-        result = replaced(result, _verdict=result._verdict.with_outliers_set_aside(problem.y, again, level))
+        y = tangent.by_channel(model, problem.y)
+        result = replaced(result, _verdict=result._verdict.with_outliers_set_aside(y, again, level))
     return deliver(result, labels)
 
 

@@ -60,7 +60,7 @@ class Account:
         if not free:
             return None
         options = FitOptions(plain.program.scoring, free, None, None, _MOST_STEPS, 1, None)
-        series = series._replace(y=np.where(plain.hidden, np.nan, series.y))
+        series = series._replace(y=plain.setting.readings_without(plain.hidden))
         # A value that has rounded onto its bound could not leave it.
         lower, upper = series.layout.limits
         start = plain.values.astype(series.y.dtype)

@@ -49,12 +49,14 @@ def find(fitter: Fitter, fit: Fit) -> Flags:
         return fit if (hidden == fit.hidden).all() else fitter.again(fit, hidden)
 
     def suspects(run: Fit, hidden: Flags) -> Flags:
-        more = hidden | _worst(run)
+        more = hidden | fitter.setting.with_companions(_worst(run))
         return hidden if np.sum(more & ~coded) > _MOST_HIDDEN * np.sum(~np.isnan(y)) else more
 
     coded = fitter.setting.codes
     if coded.any():
-        coded = outliers.codes(y, again(fit, nothing).run.residuals.standardized)
+        coded = fitter.setting.with_companions(
+            outliers.codes(y, again(fit, nothing).run.residuals.standardized)
+        )
     sweeps = 0 if fitter.scoring.outliers else _MOST_SWEEPS
     return outliers.set_aside(again(fit, coded), coded, suspects, again, sweeps)[1]
 

@@ -106,7 +106,7 @@ def diagnose(
     parameters.check_values(series.layout, series.values, interior=entries)
     check_room(series, scoring, len(entries) + _ROOM_FOR_TERMS)
 
-    setting = Setting(series, labels, scoring, entries, getattr(inputs, "name", None))
+    setting = Setting.of(series, labels, scoring, entries, getattr(inputs, "name", None))
     custom = arguments.read_terms(terms, setting.words)
     kinds = arguments.read_kinds(kinds, (term for term, _ in custom))
     custom = [pair for pair in custom if pair[0].kind in kinds or Term.kind in kinds]

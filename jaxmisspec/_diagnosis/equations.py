@@ -11,6 +11,7 @@ from .._base import columns, linalg
 from .._data.padding import first_rows, padded
 from .._data.pool import Pool, Series
 from .._model.ode import _IntegratedNoise, step_of_row
+from .._model.tangent import tangent_of
 from .._screening.score_tests import orthonormal_basis
 from .._screening.survey import Equations
 from .._terms.extension import Extension, as_covariance, as_vector, shifted, value_of
@@ -44,7 +45,10 @@ def _along(
 
     def right_sides(p: PyTree, x: Array, u: PyTree) -> Array:
         functions = (base.transition if integrator is None else integrator.derivative, base.observation)
-        return jnp.concatenate([as_vector(value_of(function, p, x, u), dtype) for function in functions])
+        rates, readings = (as_vector(value_of(function, p, x, u), dtype) for function in functions)
+        if (tangent := tangent_of(base, len(readings))) is not None:  # Only its derivatives are read.
+            readings = linalg.matvec(tangent.slope(jax.lax.stop_gradient(readings)), readings)
+        return jnp.concatenate([rates, readings])
 
     def duration(u: PyTree) -> Array:
         return (

@@ -23,6 +23,7 @@ from .._model import ownership
 from .._model.coordinates import Coordinates
 from .._model.parameters import Entries
 from .._model.system import System
+from .._model.tangent import tangent_of
 from .._residuals.directions import Sharing, sharing_of
 from .._screening.linear_filter import Trace
 from .._terms.augment import as_model
@@ -125,9 +126,13 @@ def _pass(
         # The terms cannot spoil a covariance, and the model's own is far quicker to compile.
         status = first_of(_status_of_noises(series, extension, params), status)
         is_there = ~jnp.isnan(y)
-        errors = jax.vmap(extension.base.residual or jnp.subtract)(
-            jnp.where(is_there, y, trace.errors), trace.errors
-        ).reshape(y.shape)
+        if (tangent := tangent_of(extension.base, y.shape[1])) is not None:
+            is_there = tangent.observed(is_there)
+            errors = jnp.where(is_there, jax.vmap(tangent.innovation)(y, trace.errors), 0)
+        else:
+            errors = jax.vmap(extension.base.residual or jnp.subtract)(
+                jnp.where(is_there, y, trace.errors), trace.errors
+            ).reshape(y.shape)
         if (
             scoring.runs_free
         ):  # The output error, as `validate` gives it. No reading after the start can steer it.
@@ -282,11 +287,14 @@ class Program:
         for slot, (column, late) in ((slot, term._delay) for slot, term in every.items() if term._delay):
             past[:, slot] = setting.columns_of(inputs)[rows - np.minimum(ages, late), column]
         timed = Timed(inputs, ages.astype(dtype), setting.clock.time.astype(dtype), past)
-        y = np.where(self.hidden, np.nan, series.y)
+        y = setting.readings_without(self.hidden)
         is_unseen = unseen | (setting.is_late if self.scoring.runs_free else False)
         seen = padded(
             series._replace(
-                model=None, y=np.where(is_unseen, np.nan, y), inputs=timed, values=series.values.copy()
+                model=None,
+                y=setting.readings_without(self.hidden | is_unseen),
+                inputs=timed,
+                values=series.values.copy(),
             )
         )
         y = np.concatenate([y, np.full((len(seen.y) - len(y), y.shape[1]), np.nan, dtype)])
@@ -322,9 +330,8 @@ class Program:
     @functools.cached_property
     def _coverage(self) -> Coverage:
         is_out = self.hidden | (~self.setting.is_late if self.scoring.runs_free else False)
-        return Coverage.of(
-            self.series._replace(y=np.where(is_out, np.nan, self.series.y)), self.scoring, None, None
-        )  # type: ignore[arg-type]
+        y = np.where(is_out, np.nan, self.series.y)
+        return Coverage.of(self.series, self.scoring, None, None, y)  # type: ignore[arg-type]
 
     def jacobians(self, vector: Vector, tangents: Float[np.ndarray, "directions fitted"]) -> Jacobians:
         rows, width = len(self.hidden), self._width

@@ -11,7 +11,8 @@ from jaxtyping import Float, PyTree
 
 from .._base import columns
 from .._data.labels import Labels
-from .._data.pool import Pool, Series, timeline_of
+from .._data.padding import padded_length
+from .._data.pool import Pool, Series, states_of, timeline_of
 from .._data.problem import Problem
 from .._innovations.scoring import Scoring
 from .._model import parameters
@@ -19,6 +20,7 @@ from .._model.hold import reads_last
 from .._model.ode import _Exponential, step_of_row
 from .._model.parameters import Entries, Layout
 from .._model.system import System
+from .._model.tangent import tangent_of, without
 from .._residuals import outliers
 from .._screening.survey import Clock
 from .._terms.augment import extension_of
@@ -33,6 +35,7 @@ _STABLE_STEP = 2.0
 
 def first_system(series: Series) -> System:
     """For traced code: the model at the given values, of the first record."""
+    series = series._replace(y=None)  # It may be a stand-in: see `Setting.of`.
     if not isinstance(series, Pool):
         return series.system()
     return Problem(*series[:6]).system(
@@ -63,6 +66,13 @@ def _durations(dt: Any, inputs: PyTree, like: Float[Any, " rows"]) -> Float[Any,
     return jax.vmap(lambda u, _: columns.call(lambda u: step_of_row(dt, u, like.dtype), u))(inputs, like)
 
 
+@compiled
+def _seen_from(model: Any, y: Float[Any, "rows readings"], origin: Float[Any, " readings"]) -> Any:
+    tangent = tangent_of(model, y.shape[1])
+    assert tangent is not None
+    return jax.vmap(tangent.around, (0, None))(jnp.where(jnp.isnan(y), origin[None], y), origin)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Setting:
     series: Series
@@ -70,6 +80,34 @@ class Setting:
     scoring: Scoring
     free: Entries
     title: Any  # Of a lone input
+    readings: Float[np.ndarray, "rows readings"] | None = None  # Where `series.y` only stands in for them
+
+    @classmethod
+    def of(cls, series: Series, *others: Any) -> "Setting":
+        """If the channels are fewer than the readings, the search's y is their residual about the first."""
+        states_of(series)  # Checks the shape of y.
+        readings, tangent = series.y, tangent_of(series.model, series.y.shape[1])
+        if tangent is None:
+            return cls(series, *others)
+        is_there, rows = ~np.isnan(readings), len(readings)
+        origin = readings[is_there.argmax(axis=0), np.arange(readings.shape[1])]
+        longer = np.pad(readings, ((0, padded_length(rows) - rows), (0, 0)), "edge")
+        y = np.nan_to_num(np.asarray(_seen_from(series.model, longer, origin))[:rows])
+        series = series._replace(y=np.where(tangent.observed(is_there), y, np.nan))
+        return dataclasses.replace(cls(series, *others), readings=readings)
+
+    def readings_without(self, hidden: Any) -> Float[np.ndarray, "rows readings"]:
+        """What the filter is given, with gaps in these channels."""
+        return without(self.series.model, self.series.y if self.readings is None else self.readings, hidden)
+
+    def with_companions(self, hidden: np.ndarray) -> np.ndarray:
+        """With the channels that need the same readings."""
+        if (
+            self.readings is None
+            or (tangent := tangent_of(self.series.model, self.readings.shape[1])) is None
+        ):
+            return hidden
+        return ~tangent.observed(~tangent.readings_of(hidden)) & ~np.isnan(self.series.y)
 
     @functools.cached_property
     def _input_names(self) -> dict[tuple[int, int], Name]:

@@ -22,6 +22,7 @@ from .._kalman.square_root import Factored
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
+from .._model.tangent import by_channel
 from .._xla.compiling import is_plain_call
 from . import passes, recursion
 from .filter_state import FilterState, after, begin, check_type, is_of_model, moved_on
@@ -256,7 +257,8 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         status_if(is_foreign, StatusCode.OTHER_MODEL),
         status,
         recursion.status_of_precision(
-            recursion.believed(problem.y, standardized, problem.method.outliers), variances
+            recursion.believed(by_channel(problem.model, problem.y), standardized, problem.method.outliers),
+            variances,
         ),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )

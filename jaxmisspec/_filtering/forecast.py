@@ -105,7 +105,8 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
 
     def advance(belief: Carried, u: PyTree) -> tuple[Carried, tuple[Any, ...]]:
         belief, is_valid = problem.method.predict(system, belief, u, False)
-        value, slope, noise = problem.method.linear_observation(system, belief, u)
+        linear = problem.method.linear_observation(system, belief, u)
+        value, slope, noise = linear if system.tangent is None else system.tangent.in_readings(linear)
         cov = observation_cov(belief, slope, noise)
         is_valid &= (
             jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()

@@ -15,6 +15,7 @@ from .._data.problem import Problem
 from .._filtering import passes, recursion
 from .._kalman.step import Step
 from .._model.system import System
+from .._model.tangent import by_channel
 from .scoring import Scoring
 
 Mask = Bool[Array, "rows channels"]
@@ -62,8 +63,10 @@ class Coverage(NamedTuple):
     status: Status
 
     @classmethod
-    def of(cls, series: Series, scoring: Scoring, is_spent: Mask | None, status: Status) -> "Coverage":
-        xp, y = namespace(series.y), series.y
+    def of(
+        cls, series: Series, scoring: Scoring, is_spent: Mask | None, status: Status, y: Any = None
+    ) -> "Coverage":
+        xp, y = namespace(series.y), by_channel(series.model, series.y) if y is None else y
         if skips_rows(series, scoring.burn_in):
             y = xp.where(is_past(series, scoring.burn_in)[:, None], y, np.nan)
         scored = ~xp.isnan(y) if is_spent is None else ~xp.isnan(y) & ~is_spent

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from .._base.backend import Array
 from .._data.labels import Labels
 from .._data.pool import Series, is_past
+from .._model.tangent import by_channel
 
 RESIDUALS = ("interpolation", "innovation")
 
@@ -67,13 +68,19 @@ def check_channels(series: Series, labels: Labels, scoring: Scoring) -> None:
     """Refuse a channel that has nothing to test. Traced data cannot be seen, and pass."""
     if isinstance(series.y, jax.core.Tracer):
         return
-    y = series.y[is_past(series, scoring.burn_in)]
+    y = by_channel(series.model, series.y[is_past(series, scoring.burn_in)])
     if not len(y):
         raise ValueError(f"burn_in={scoring.burn_in} leaves no row of any record. Lower it.")
     counts, lowest, highest = (~np.isnan(y)).sum(axis=0), np.fmin.reduce(y), np.fmax.reduce(y)
     is_constant = (counts >= scoring.fewest_to_vary) & (lowest == highest)
     for channel in np.flatnonzero(((counts == 0) & scoring.needs_lags) | is_constant):
         fault = "all missing" if counts[channel] == 0 else f"constant at {lowest[channel]:g}"
+        if labels.residuals is not None:
+            raise ValueError(
+                f"The columns of y that {labels.channels(y.shape[1])[channel]!r} needs are "
+                f"{'constant' if counts[channel] else 'never all there'}, so it cannot be tested. Drop "
+                "them from y, and from the model's observation and residual."
+            )
         raise ValueError(
             f"Channel {labels.channels(y.shape[1])[channel]!r} (column {channel} of y) is {fault}, so its "
             "residuals cannot be tested. Drop it from y and from the model's observation."

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._base import checks
+from .._base import checks, linalg
 from .interface import Filter, read_share
 from .linear import Channels, Dynamics, Linear, State, linearize
 from .step import Carried, Step, condition
@@ -50,7 +50,9 @@ class EKF(Filter):
         return Linear(*linearize(system.transition, belief.mean, u), system.transition_cov(belief.mean, u))
 
     def linear_observation(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
-        return Linear(*linearize(system.observation, belief.mean, u), system.observation_cov(belief.mean, u))
+        value, slope = linearize(system.observation, belief.mean, u)
+        slope = slope if system.tangent is None else linalg.matmul(system.tangent.slope(value), slope)
+        return Linear(value, slope, system.observation_cov(belief.mean, u))
 
     def update(
         self, system: Dynamics, predicted: Carried, y: Channels, u: PyTree, observed: Bool[Array, " channels"]

@@ -99,7 +99,11 @@ class Filter(eqx.Module):
     ) -> Step:
         """Predict with this row's input, then update with its observation."""
         predicted, is_valid, slope = self._predict(system, belief, u, is_first)
-        step = self.update(system, predicted, y, u, ~jnp.isnan(y) if observed is None else observed)
+        observed, tangent = ~jnp.isnan(y) if observed is None else observed, system.tangent
+        step = self.update(
+            system, predicted, y, u, observed if tangent is None else tangent.observed(observed)
+        )
+        y = y if tangent is None else tangent.stand_in(y)
         if system.may_have_equalities:
             followed = constraint.follow(system, predicted.mean + step.change, step.posterior)[0]
             choose = functools.partial(jnp.where, step.observed.any())

@@ -1,7 +1,7 @@
 """What a filter needs of a model, and the linear form to which it brings the model's functions."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ class Dynamics(Protocol):
     is_diffuse: Bool[np.ndarray, " states"]
     has_constraint: bool
     has_residual: bool
+    tangent: Any  # A `Tangent` if the residual has fewer entries than the readings, and else None
     has_feedback: bool
     is_fused: bool  # Whether its loop is meant to be one kernel, and so calls no library
 
@@ -43,6 +44,9 @@ class Dynamics(Protocol):
     def constrain(self, x: State) -> State: ...
     def constrained_change(self, x: State, change: State) -> State: ...
     def residual(self, y: Channels, predicted: Channels) -> Channels: ...
+    def innovation(
+        self, y: Channels, predicted: Channels, observed: Bool[Array, " channels"]
+    ) -> Channels: ...
 
 
 class Linear(NamedTuple):

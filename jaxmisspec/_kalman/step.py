@@ -196,7 +196,7 @@ def condition(
     `offset` leads from the predicted mean to where the observation was made linear.
     """
     value, slope, noise = observation
-    innovation = system.residual(jnp.where(observed, y, 0), value)
+    innovation = system.innovation(y, value, observed)
     if offset is not None:
         innovation += linalg.matvec(slope, offset)
     innovation = jnp.where(observed, innovation, 0)

@@ -74,6 +74,14 @@ class UKF(Filter):
 
     def linear_observation(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear:
         noise, may_wrap = system.observation_cov(belief.mean, u), system.has_residual
+        if (tangent := system.tangent) is not None:
+            centre = system.observation(belief.mean, u)
+
+            def in_channels(x: State, u: PyTree) -> Array:
+                return tangent.around(system.observation(x, u), centre)
+
+            found = self._regress(system, in_channels, jnp.subtract, noise, belief, u, may_wrap)
+            return found._replace(value=tangent.moved(centre, found.value))
         return self._regress(system, system.observation, system.residual, noise, belief, u, may_wrap)
 
     def _reach(self, states: int) -> float:

@@ -131,7 +131,9 @@ class StateSpaceModel(eqx.Module):
         frozen: Names of parameters that stay as given, unless `free=` names them.
         constraint: `(p, x)` to the nearest allowed state. It is applied to the start, to each prediction
             and after each update. The covariance follows its equalities, such as a sum of 1.
-        residual: `(y, predicted)` to their difference, for angles that wrap.
+        residual: `(y, predicted)` to their difference, for angles that wrap. It may have fewer entries than
+            `y`, as a quaternion's error has three. Those are then the channels, and `observation_cov`
+            is theirs.
         prepare: Maps the parameters to the `p` that the other functions get. It runs once for each
             parameter value, outside the filter's loop.
         simulator: `(p, key, steps, inputs)` to `(states, observations, inputs)`, an exact law that

@@ -19,7 +19,7 @@ _MOST_KEPT = 64
 _outputs: dict[bytes, Any] = {}  # By the program's digest, so that no model is kept alive
 
 
-def _at_arbitrary_values(function: Callable[..., Any], *arguments: PyTree) -> Any:
+def at_arbitrary_values(function: Callable[..., Any], *arguments: PyTree) -> Any:
     """The function's outputs, with a number in place of each tracer. None if it cannot run so."""
     random = np.random.default_rng(0)
 
@@ -56,7 +56,7 @@ def may_tie_states(constrain: Callable[..., Array], parts: PyTree, x: Array) -> 
         each = jax.vmap(lambda state: constrain(parts, state))
         return jax.vmap(lambda way: jax.jvp(each, (points,), (way,)))(np.stack(ways))
 
-    found = _at_arbitrary_values(probe, parts)
+    found = at_arbitrary_values(probe, parts)
     if found is None:
         return True
     values, slopes = found[0][0], found[1] / np.stack(ways)
@@ -75,7 +75,7 @@ def is_singular(cov: np.ndarray) -> bool:
 
 def is_always_singular(noise: Callable[..., Array], *arguments: PyTree) -> bool:
     """Whether the covariance `noise(*arguments)` is singular whatever the parameters."""
-    cov = _at_arbitrary_values(noise, *arguments)
+    cov = at_arbitrary_values(noise, *arguments)
     return cov is not None and is_singular(cov)
 
 

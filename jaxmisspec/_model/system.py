@@ -16,6 +16,7 @@ from . import hold, structure
 from .function import ModelFunction
 from .model import StateSpaceModel, check_state_count, is_start_by_state, start_by_state
 from .ode import _Integrator, step_of_row
+from .tangent import tangent_of
 
 
 class System:
@@ -37,7 +38,9 @@ class System:
         self.initial_mean = self._vector("initial_mean", self._call("initial_mean"))
         self.states = len(self.initial_mean)
         self.is_fused = self.states <= linalg.MOST_FUSED_STATES
-        self.channels = jax.eval_shape(self.observation, self.initial_mean, self.first_input).shape[0]
+        self.readings = jax.eval_shape(self.observation, self.initial_mean, self.first_input).shape[0]
+        self.tangent = tangent_of(model, self.readings)
+        self.channels = self.readings if self.tangent is None else len(self.tangent.needs)
         checks.room_for_states(self.states, self.channels, dtype)
         self._start = self._call("initial_cov")
         by_state = start_by_state(self._start) if is_start_by_state(self._start) else None
@@ -136,6 +139,8 @@ class System:
             raise ValueError(
                 f"The model's {name} has shape {cov.shape}. Give a scalar, a diagonal of shape ({size},) or "
                 f"a matrix of shape ({size}, {size})."
+                + " It is the covariance of the residual."
+                * (name == "observation_cov" and size < self.readings)
             )
         return jnp.broadcast_to(cov.ravel(), (size,)) if cov.size == 1 else cov
 
@@ -198,9 +203,17 @@ class System:
         if self.model.residual is None:
             return y - predicted
         difference = self._vector("residual", self.model.residual(y, predicted))
-        if difference.shape != y.shape:
-            raise ValueError(f"The model's residual gives shape {difference.shape}, but must give {y.shape}.")
+        if len(difference) != self.channels:
+            raise ValueError(
+                f"The model's residual gives shape {difference.shape}, but must give {y.shape}, or fewer "
+                "entries."
+            )
         return difference
+
+    def innovation(self, y: Array, predicted: Array, observed: Bool[Array, " channels"]) -> Array:
+        if self.tangent is not None:
+            return self.tangent.innovation(y, predicted)
+        return self.residual(jnp.where(observed, y, 0), predicted)
 
     def initial_cov(self) -> tuple[Float[Array, "states states"], Status]:
         """The finite part of the covariance of x_0, and whether all three covariances are valid there."""

@@ -15,6 +15,7 @@ from .._data.problem import Problem
 from .._filtering import recursion
 from .._kalman.update import Belief
 from .._model.parameters import Entries
+from .._model.tangent import by_channel
 from .._xla import fusion
 from .._xla.compiling import compiled
 from . import evidence
@@ -123,12 +124,13 @@ def run_block(
     """Take in the first `count` rows of a block."""
     step_all = _stepper(problem, free, tuning.moved, memory)
     share = problem.method.outliers
-    limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / problem.y.shape[1]))
+    limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / len(memory.residuals)))
 
     @jax.jit
     def advance(memory: Memory, position: Int[Array, ""]) -> tuple[Memory, Rows]:
         y, u = _row(problem, position)
         outcomes = step_all(memory.beliefs, y, u, memory.is_first)
+        y = by_channel(problem.model, y)
         given = jax.tree.map(lambda leaf: leaf[0], outcomes)
         has_data = given.is_sound & given.scored.any() & (position >= burn_in)
         is_outlier = has_data & jnp.any(jnp.abs(given.standardized) > limit)

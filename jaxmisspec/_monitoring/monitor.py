@@ -152,11 +152,11 @@ def _begin(
     first_input = jax.tree.map(lambda rows: np.asarray(rows)[:1].copy(), problem.inputs)
     typical = first_input if typical_inputs is None else _read_typical(typical_inputs, problem)
     opening = open_model(problem, first_input)
-    if opening.channels != problem.y.shape[1]:
+    if opening.readings != problem.y.shape[1]:
         raise ValueError(
-            f"y has shape {problem.y.shape}, but the model's observation gives {opening.channels} "
+            f"y has shape {problem.y.shape}, but the model's observation gives {opening.readings} "
             "channel(s). Give y one row for each step and one column for each channel: a single row has "
-            f"shape (1, {opening.channels})."
+            f"shape (1, {opening.readings})."
         )
     if opening.status.failed:
         raise ValueError(opening.status.message)

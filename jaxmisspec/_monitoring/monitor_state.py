@@ -22,6 +22,7 @@ from .._kalman.update import Belief
 from .._model import hold
 from .._model.parameters import Entries
 from .._model.system import System, linearize
+from .._model.tangent import by_channel
 from .._storage import saving
 from .._xla.compiling import compiled
 from .bank import Memory, Tuning
@@ -79,7 +80,8 @@ saving.register(
 class Opening(NamedTuple):
     belief: Belief
     status: Status
-    channels: int
+    readings: int
+    channels: int  # Fewer, if the model's residual has fewer entries
     # Functions have no identity that outlives a process, so a model is known by these values of them.
     probe: tuple[Float[Any, " size"], ...]
 
@@ -103,7 +105,7 @@ def open_model(problem: Problem, first_input: PyTree) -> Opening:
     belief, status, observation, probe = jax.tree.map(
         np.asarray, _open(problem._replace(y=None, inputs=first_input))
     )
-    return Opening(belief, status, len(observation), probe)
+    return Opening(belief, status, len(observation), len(by_channel(problem.model, observation)), probe)
 
 
 def describe(problem: Problem, free: Entries, **options: Any) -> dict[str, Any]:

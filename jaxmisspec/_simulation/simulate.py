@@ -132,7 +132,8 @@ def draw_with_filter_noise(system: System, steps: int, key: PRNGKeyArray) -> tup
     def step(carry: tuple[Array, Any], row: tuple[Array, PyTree, Any]) -> tuple[Any, tuple[Array, Array]]:
         (x, belief), (normal, u, is_first) = carry, row
         x = system.constrain(system.transition(x, u) + noise(system.transition_cov(x, u), normal[:n]))
-        y = system.observation(x, u) + noise(system.observation_cov(x, u), normal[n:])
+        y, error = system.observation(x, u), noise(system.observation_cov(x, u), normal[n:])
+        y = y + error if system.tangent is None else system.tangent.with_residual(y, error)
         if system.has_feedback:  # A variance follows the innovations, so the filter runs alongside.
             filtered = method.step(system, belief, y, u, is_first)
             x, belief = system.feedback(x, filtered.believed_squares), filtered.posterior

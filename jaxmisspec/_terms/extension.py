@@ -16,6 +16,7 @@ from .._model.hold import Ramp, reads_last, row_of
 from .._model.model import StateSpaceModel, is_start_by_state
 from .._model.ode import _IntegratedNoise, _Integrator, rolled, step_of_row
 from .._model.parameters import is_number
+from .._model.tangent import tangent_of
 from .linear_block import LinearBlock
 from .memory import Memory
 from .now import Now
@@ -339,6 +340,8 @@ class Extension(eqx.Module):
         now = self._now(p, state, u, True)[0]
         value = as_vector(value_of(self.base.observation, *self._arguments(p, now)(now)), now.variables.dtype)
         terms = self._totals("sensor", range(n, n + self.shape.channels), p, now)(now)
+        if terms is not None and (tangent := tangent_of(self.base, len(value))) is not None:
+            return tangent.moved(value, terms)
         return value if terms is None else value + terms
 
     def _with_noise_terms(self, cov: Covariance, equations: range, p: Prepared, now: Now) -> Covariance:

@@ -91,7 +91,8 @@ class Vocabulary:
             is_continuous,
         )
         self.equations = [*labels.state_names(states)[:states], *labels.channels(channels)]
-        self.codes = [*(f"x[{i}]" for i in range(states)), *(f"y[{i}]" for i in range(channels))]
+        sensor = "y" if labels.residuals is None else "residual"
+        self.codes = [*(f"x[{i}]" for i in range(states)), *(f"{sensor}[{i}]" for i in range(channels))]
         self.variables = [*map(Name, self.equations[:states], self.codes[:states]), *inputs]
         self.channels = self.equations[states:]
 
@@ -107,6 +108,8 @@ class Vocabulary:
         """The statement that adds `code` there."""
         if port == "input":
             return f"{self.variables[self.states + place].code} += {code}"
+        if place >= self.states and self.labels.residuals is not None:
+            return f"{self.codes[place]} -= {code}"  # More in the prediction is less in the residual.
         is_rate = self.is_continuous and port == "equation" and place < self.states
         return f"{'d' * is_rate}{self.codes[place]} += {code}"
 

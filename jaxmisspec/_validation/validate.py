@@ -20,6 +20,7 @@ from .._filtering import recursion
 from .._kalman.interface import Filter
 from .._kalman.step import observation_cov
 from .._model.model import StateSpaceModel
+from .._model.tangent import by_channel, tangent_of
 from .._xla.compiling import compiled, is_plain_call
 
 _BAND = float(scipy.special.ndtri(0.975))
@@ -27,6 +28,8 @@ _BAND = float(scipy.special.ndtri(0.975))
 
 class Validation(eqx.Module):
     """Predictions beside the data.
+
+    If the model's `residual` has fewer entries than a row of `y`, all but `predictions` and `y` are by entry.
 
     Attributes:
         predictions: Of each row, from the data up to `horizon` rows before it.
@@ -52,9 +55,10 @@ class Validation(eqx.Module):
 
     def to_frame(self) -> Any:
         """The data, the predictions, their standard deviations and the errors, on the index of `y`."""
-        channels = self.labels.channels(self.y.shape[-1])
         blocks = {"y": self.y, "prediction": self.predictions, "sd": self.sds, "error": self.errors}
-        return self.labels.frame({title: (rows, channels) for title, rows in blocks.items()})
+        return self.labels.frame(
+            {title: (rows, self.labels.channels(rows.shape[-1])) for title, rows in blocks.items()}
+        )
 
     def __str__(self) -> str:
         if self.status.code.ndim:
@@ -62,9 +66,18 @@ class Validation(eqx.Module):
         if self.status.failed:
             return tables.paragraph(f"No validation. {failure(self.status, self.labels)}")
         rows, y, is_scored = [], np.asarray(self.y), ~np.isnan(self.errors)
-        for i, name in enumerate(self.labels.channels(y.shape[1])):
-            seen = y[is_scored[:, i], i]
-            figures = [self.rmse[i], seen.std(), f"{float(self.coverage[i]):.1%}"] if len(seen) else ["-"] * 3
+        for i, name in enumerate(self.labels.channels(is_scored.shape[1])):
+            column = i if self.labels.residuals is None else self.labels.residuals[i]
+            seen = y[is_scored[:, i], column or 0]
+            figures = (
+                [
+                    self.rmse[i],
+                    "-" if column is None or not len(seen) else seen.std(),
+                    f"{float(self.coverage[i]):.1%}",
+                ]
+                if len(seen)
+                else ["-"] * 3
+            )
             rows.append([name, len(seen), *figures])
         heading = "A free run." if self.horizon is None else f"Predictions {self.horizon} row(s) ahead."
         table = tables.table(["channel", "readings", "RMSE", "the data's sd", "within the 95% band"], rows)
@@ -137,9 +150,12 @@ def _validate(series: Series, horizon: int | None, burn_in: int) -> Validation:
     y, is_judged = jnp.asarray(series.y), is_past(series, burn_in)[:, None]
     seen = series if horizon else series._replace(y=jnp.where(is_judged, jnp.nan, y))
     (predictions, variances), status = over_records(seen, functools.partial(_predict, horizon=horizon or 1))
-    is_scored = is_judged & ~jnp.isnan(y) & (variances != jnp.inf)
+    is_scored = is_judged & ~jnp.isnan(by_channel(series.model, y)) & (variances != jnp.inf)
     residual, sds = series.model.residual or jnp.subtract, jnp.sqrt(variances)
-    errors = jax.vmap(residual)(jnp.where(is_scored, y, predictions), predictions).reshape(y.shape)
+    if (tangent := tangent_of(series.model, y.shape[1])) is not None:
+        errors = jax.vmap(tangent.innovation)(y, predictions)
+    else:
+        errors = jax.vmap(residual)(jnp.where(is_scored, y, predictions), predictions).reshape(y.shape)
     status = first_of(
         series.status(),
         status,

@@ -29,8 +29,10 @@ def validation(result: Validation, *, channels: Any = None, axes: Any = None) ->
     _canvas.pyplot()
     _canvas.check_result("result", result, (Validation,), "validate")
     y, labels = np.asarray(result.y), result.labels
+    is_residual = result.errors.shape != y.shape  # Then the errors are drawn, about zero.
+    y = np.asarray(result.errors) if is_residual else y
     names, widths = labels.channels(y.shape[1]), _canvas.normal_quantile(0.95) * np.asarray(result.sds)
-    predictions = np.where(np.isfinite(widths), result.predictions, np.nan)
+    predictions = np.where(np.isfinite(widths), 0 if is_residual else result.predictions, np.nan)
     chosen = _canvas.choose("channels", channels, names)
     figure, panels = _canvas.panels(axes, len(chosen), (9, 2.4), 1, sharex=True)
     kind = "free run" if result.horizon is None else f"{result.horizon} row(s) ahead"

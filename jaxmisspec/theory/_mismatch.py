@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Float, PyTree
 
 from .._base import checks
@@ -31,7 +32,14 @@ class Mismatch(NamedTuple):
     lags: int
 
     def system(self, values: Float[Any, " entries"]) -> System:
-        return System(self.model, self.layout.tree(values), self.inputs, values.dtype)
+        system = System(self.model, self.layout.tree(values), self.inputs, values.dtype)
+        if (tangent := system.tangent) is not None:  # Both models are read about the true one's reading.
+            own = system.observation
+            true = System(
+                self.model, self.layout.tree(self.true_values), self.inputs, values.dtype
+            ).observation
+            system.observation = lambda x, u: tangent.around(own(x, u), jax.lax.stop_gradient(true(x, u)))  # type: ignore[method-assign]
+        return system
 
 
 def read_setting(
