@@ -5,6 +5,7 @@ nav:
   - Finding what a model lacks: diagnose.md
   - Your own model: model.md
   - Noise in other forms: noise.md
+  - Attitude and late readings: sensors.md
   - Ready models: models.md
   - Filters: filters.md
   - Your data: data.md

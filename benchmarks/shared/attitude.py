@@ -44,16 +44,19 @@ MODEL = jm.StateSpaceModel(
 )
 
 
-def record(seed, rows=500, bias=(0, 0, 0)):
-    """A tumbling body's measured quaternions, of either sign, and its measured rates in radians a second."""
+def record(seed, rows=500, bias=(0, 0, 0), is_commanded=False):
+    """A tumbling body's measured quaternions, of either sign, and its measured rates in radians a second.
+
+    If the rates are commanded, they are exact, and their noise disturbs the body.
+    """
     rng, time = np.random.default_rng(seed), DT * np.arange(rows)[:, None]
     rates = 0.5 * np.sin(time * rng.uniform(0.2, 1, (1, 3)) + rng.uniform(0, 2 * np.pi, (1, 3)))
     attitude, readings = Rotation.from_rotvec(START_SD * rng.normal(size=3)), []
-    for rate in rates:
+    for rate in rates + (rng.normal(0, TRUTH["rate_var"] ** 0.5, rates.shape) if is_commanded else 0):
         attitude = attitude * Rotation.from_rotvec(rate * DT)
         readings.append(
             (attitude * Rotation.from_rotvec(rng.normal(0, TRUTH["angle_var"] ** 0.5, 3))).as_quat()
         )
-    measured = rates + bias + rng.normal(0, TRUTH["rate_var"] ** 0.5, rates.shape)
+    measured = rates + bias + (0 if is_commanded else rng.normal(0, TRUTH["rate_var"] ** 0.5, rates.shape))
     y = np.roll(readings, 1, axis=1) * rng.choice([-1, 1], (rows, 1))
     return pd.DataFrame(y, columns=PARTS), pd.DataFrame(measured, columns=RATES)

@@ -15,12 +15,10 @@ from benchmarks.statistics.diagnosis import diagnose
 
 
 def size(seeds):
-    results = [jm.detect(MODEL, TRUTH, *record(seed)) for seed in seeds]
-    rate, nis = np.mean([(one.misspecified, one.nis.mean) for one in results], axis=0)
-    print(
-        f"detect rejects the true values on {rate:.1%} of {len(seeds):,} series. Mean NIS {nis:.3f}.",
-        flush=True,
-    )
+    for rates, is_commanded in (("Commanded", True), ("Measured", False)):
+        results = [jm.detect(MODEL, TRUTH, *record(seed, is_commanded=is_commanded)) for seed in seeds]
+        share, nis = np.mean([(one.misspecified, one.nis.mean) for one in results], axis=0)
+        print(f"{rates} rates: detect rejects {share:.1%} of {len(seeds):,}. Mean NIS {nis:.3f}.", flush=True)
 
 
 def diagnoses(seeds, bias, show):

@@ -107,7 +107,6 @@ CALLS = {
     "records": lambda m, y: jm.loss(m, PARAMS, jm.Records([y[:40], y[40:]])),
     "gradient": lambda m, y: jax.grad(lambda p: jm.loss(m, p, y, objective="likelihood"))(PARAMS),
     "batch": lambda m, y: jax.vmap(lambda y: jm.filter(m, PARAMS, y).means)(np.stack([y[30:60], y[60:]])),
-    "influence": lambda m, y: jm.influence(m, PARAMS, y, objective="likelihood", free="keep").shifts,
     "theory": lambda m, y: (
         jm.theory.moments(m, PARAMS, PARAMS | {"keep": 0.5}, steps=5, linearize=True).error_covs
     ),
@@ -142,6 +141,17 @@ def test_results_name_the_residuals_entries():
     assert (list(found.to_frame()["error"]), list(found.to_frame()["y"])) == (names, list(VECTORS))
     assert all(name in str(found) and "east" not in str(found) for name in names)
     assert [ax.get_title().split(":")[0] for ax in jm.plot.validation(found).axes] == names
+
+
+@pytest.mark.slow
+def test_a_readings_influence_is_taken_along_its_residual():
+    y = VECTORS[:16].to_numpy()
+    found = jm.influence(CIRCLE, PARAMS, y, objective="likelihood", free="noise")
+    slopes, errors = np.array(found.slopes[:, :, 0]), jm.filter(CIRCLE, found.fit.params, y).innovations
+    along = np.c_[slopes[:, 1] * y[:, 0] - slopes[:, 0] * y[:, 1], slopes[:, 2]]
+    assert_allclose(
+        found.shifts[:, :, 0], np.nan_to_num(along * errors) / found.fit.stderr["noise"], atol=1e-6
+    )
 
 
 def test_faults_are_named():
