@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._base.results import replaced
 from .._base.status import Status, StatusCode, announce, first_of, settle, status_if, status_of_rows
 from .._kalman.interface import Filter
-from .._model import parameters, structure
+from .._model import hold, parameters, structure
 from .._model.model import StateSpaceModel, checked_method
 from .._model.parameters import Layout
 from .._model.system import System
+from .._model.tangent import tangent_of
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import NO_LABELS, Labels
@@ -54,6 +55,12 @@ class Problem(NamedTuple):
     inputs: PyTree
     length: Int[Any, ""] | None = None  # If given, the rows from here on are padding, and y is missing there
     precautions: Precautions = Precautions()
+    last_input: list[Any] | None = None  # Under a linear hold, that of the stream's row before these
+
+    @property
+    def held_inputs(self) -> PyTree:
+        """As `System` takes them. Unlike `inputs`, they can be cut into pieces."""
+        return hold.ramps(self.inputs, self.last_input) if self.model._has_linear_hold else self.inputs
 
     @property
     def is_real(self) -> Bool[Array, " rows"] | None:
@@ -63,8 +70,11 @@ class Problem(NamedTuple):
     def system(self, params: PyTree = None) -> System:
         """The model at the given values, or at other parameters of the same structure."""
         params = self.layout.tree(self.values) if params is None else params
-        system = System(self.model, params, self.inputs, self.values.dtype, self.precautions.exact_readings)
-        _check_channels(system.channels, self.y.shape)
+        system = System(
+            self.model, params, self.held_inputs, self.values.dtype, self.precautions.exact_readings
+        )
+        if self.y is not None:
+            _check_channels(system.readings, self.y.shape)
         return system
 
     def status(self) -> Status:
@@ -90,6 +100,11 @@ def _check_channels(channels: int, shape: tuple[int, ...]) -> None:
         )
 
 
+def with_residuals(labels: Any, model: StateSpaceModel, readings: int) -> Any:
+    tangent = tangent_of(model, readings)
+    return labels if tangent is None else dataclasses.replace(labels, residuals=tangent.sources)
+
+
 def read_problem(
     model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
 ) -> tuple[Problem, Labels]:
@@ -104,6 +119,7 @@ def read_problem(
         arrays.check_not_infinite(y, labels)
     else:
         y = jnp.asarray(y, dtype).reshape(len(y), -1)
+    labels = with_residuals(labels, model, y.shape[1])
     problem = Problem(
         model,
         checked_method(method, model.method),
@@ -125,7 +141,8 @@ def read_problem(
 def deliver(result: Any, labels: Labels = NO_LABELS) -> Any:
     """The last step of a public function: report a failure, and attach the user's labels."""
     if is_plain_call():
-        names = {StatusCode.CONTRADICTION: labels.columns, StatusCode.UNSEEN_STATE: labels.states}
+        channels = labels.columns if labels.residuals is None else labels.channels(len(labels.residuals))
+        names = {StatusCode.CONTRADICTION: channels, StatusCode.UNSEEN_STATE: labels.states}
         status = announce(result.status, names, labels.was_rounded)
     else:
         status = settle(result.status) if result.status._clues else result.status

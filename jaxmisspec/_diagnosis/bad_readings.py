@@ -53,11 +53,12 @@ def find(fitter: Fitter, fit: Fit) -> Flags:
         return fit.run if (hidden == fit.hidden).all() else fit.program.on(hidden).residuals(fit.vector)
 
     def suspects(run: Jacobians, hidden: Flags) -> Flags:
-        more = hidden | _worst(setting, run, hidden)
+        more = hidden | setting.with_companions(_worst(setting, run, hidden))
         return hidden if np.sum(more & ~coded) > _MOST_HIDDEN * np.sum(~np.isnan(y)) else more
 
     if coded.any():
-        coded = outliers.codes(y, again(None, np.zeros(y.shape, bool)).residuals.standardized)
+        unhidden = again(None, np.zeros(y.shape, bool))
+        coded = setting.with_companions(outliers.codes(y, unhidden.residuals.standardized))
     sweeps = 0 if fitter.scoring.outliers else _MOST_SWEEPS
     return outliers.set_aside(again(None, coded), coded, suspects, again, sweeps)[1]
 

@@ -57,7 +57,7 @@ def has_fixed_gains(system: System, problem: Problem) -> bool:
         slopes = [linearize(function, x, u)[1] for function in (system.transition, system.observation)]
         return [*slopes, system.transition_cov(x, u), system.observation_cov(x, u)]
 
-    is_kalmans = problem.method.is_kalman_filter and not system.may_have_equalities
+    is_kalmans = problem.method.is_kalman_filter and not system.may_have_equalities and system.tangent is None
     return is_kalmans and tracing.is_constant(matrices, system.initial_mean, system.first_input)
 
 
@@ -182,7 +182,7 @@ def scan(
     )
     length = len(problem.y) if problem.length is None else problem.length
     is_real = jnp.arange(len(problem.y) + -len(problem.y) % _BLOCK, dtype=jnp.int32) < length
-    blocks = jax.tree.map(in_blocks, (problem.y, problem.inputs, is_real))
+    blocks = jax.tree.map(in_blocks, (problem.y, system.inputs, is_real))
     (last, _), outputs = jax.lax.scan(
         take_block, (first, jax.tree.map(jnp.zeros_like, shapes)._replace(decay=identity)), blocks
     )

@@ -99,7 +99,7 @@ def draw(
         system = System(model, params, inputs, values.dtype)
         if not checks_stability:
             clues.defer_stability(system)
-        states, observations, status = draw_with_filter_noise(system, steps, key, inputs)
+        states, observations, status = draw_with_filter_noise(system, steps, key)
     else:
         p = params if model.prepare is None else model.prepare(params)
         *series, drawn = columns.call(model.simulator, p, key, steps, inputs)
@@ -121,10 +121,8 @@ def _check_room(steps: int, width: int, dtype: Any) -> None:
     checks.fits_in_memory(f"A simulation of {steps:,} steps", 4 * steps * width, dtype, "Use fewer steps.")
 
 
-def draw_with_filter_noise(
-    system: System, steps: int, key: PRNGKeyArray, inputs: PyTree
-) -> tuple[Array, Array, Status]:
-    n, width = system.states, system.states + system.channels
+def draw_with_filter_noise(system: System, steps: int, key: PRNGKeyArray) -> tuple[Array, Array, Status]:
+    n, width, inputs = system.states, system.states + system.channels, system.inputs
     _check_room(steps, width, system.dtype)
     normals = jax.random.normal(key, (steps + 1, width), system.dtype)
 
@@ -134,7 +132,8 @@ def draw_with_filter_noise(
     def step(carry: tuple[Array, Any], row: tuple[Array, PyTree, Any]) -> tuple[Any, tuple[Array, Array]]:
         (x, belief), (normal, u, is_first) = carry, row
         x = system.constrain(system.transition(x, u) + noise(system.transition_cov(x, u), normal[:n]))
-        y = system.observation(x, u) + noise(system.observation_cov(x, u), normal[n:])
+        y, error = system.observation(x, u), noise(system.observation_cov(x, u), normal[n:])
+        y = y + error if system.tangent is None else system.tangent.with_residual(y, error)
         if system.has_feedback:  # A variance follows the innovations, so the filter runs alongside.
             filtered = method.step(system, belief, y, u, is_first)
             x, belief = system.feedback(x, filtered.believed_squares), filtered.posterior
