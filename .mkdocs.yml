@@ -9,6 +9,7 @@ nav:
   - Filters: filters.md
   - Your data: data.md
   - Reading a verdict: verdict.md
+  - Sampling a posterior: posterior.md
   - Experiments: experiments.md
   - The method and its limits: method.md
   - Real systems: real-systems.md

@@ -22,6 +22,7 @@ from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._optimization.starts import LocalMinimum
+from ._residuals.log_density import LogDensity, log_density
 from ._residuals.loss import loss
 from ._simulation.simulate import Simulation, simulate
 from ._storage.saving import load_state, save_state
@@ -46,6 +47,7 @@ __all__ = [
     "Forecast",
     "Influence",
     "LocalMinimum",
+    "LogDensity",
     "MonitorState",
     "Monitoring",
     "NumericalWarning",
@@ -69,6 +71,7 @@ __all__ = [
     "forecast",
     "influence",
     "load_state",
+    "log_density",
     "loss",
     "models",
     "monitor",

@@ -33,6 +33,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    for peer in re.findall(r"^(?:from|import) (blackjax|control|filterpy)\b", text, re.MULTILINE):
+        pytest.importorskip(peer)
+        if peer == "blackjax":  # Its own code needs this.
+            jax.config.update("jax_numpy_dtype_promotion", "standard")
     for block in BLOCK.finditer(text):
         # Blank lines in front make a traceback point at the page's own line.
         exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], str(page), "exec"), namespace)

@@ -32,25 +32,28 @@ def series_of_study(key, count):
     return [np.array(jm.simulate(MODEL, TRUTH, ROWS, key=key).observations[:, 0]) for key in keys]
 
 
-def one_loss(y, rounds):
+def one_likelihood(y, rounds):
     times = np.arange(ROWS, dtype=float)
 
     def peer():
         memory, shock_var, noise_var = TRUTH.values()
         kernel = celerite2.terms.RealTerm(a=shock_var / (1 - memory**2), c=-np.log(memory))
-        return -celerite2.GaussianProcess(kernel, times, diag=np.full(ROWS, noise_var)).log_likelihood(y)
+        return celerite2.GaussianProcess(kernel, times, diag=np.full(ROWS, noise_var)).log_likelihood(y)
 
-    contenders = {
-        "jaxmisspec": lambda: float(jm.loss(MODEL, TRUTH, y, objective="likelihood")),
-        "celerite2": peer,
-    }
-    compare(f"A plain `loss` call, N = {ROWS}", contenders, rounds)
+    density = jm.log_density(MODEL, TRUTH, y)
+    vector, jitted = np.array(density.start), jax.jit(density)
+    for title, ours in {
+        "A plain call of `log_density`": lambda: float(density(vector)),
+        "The same under `jax.jit`": lambda: float(jitted(vector)),
+        "A plain `loss` call": lambda: -float(jm.loss(MODEL, TRUTH, y, objective="likelihood")),
+    }.items():
+        compare(f"{title}, N = {ROWS}", {"jaxmisspec": ours, "celerite2": peer}, rounds)
 
 
 def small_jobs(rounds, scale):
     key, count = jax.random.key(0), max(int(2048 * scale), SERIES)
     series = series_of_study(key, max(count // 8, SERIES))
-    one_loss(series[0], rounds)
+    one_likelihood(series[0], rounds)
 
     def ours():
         return [jm.correct(MODEL, GUESS, y, objective="likelihood").params["memory"] for y in series[:SERIES]]

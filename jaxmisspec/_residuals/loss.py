@@ -1,6 +1,5 @@
 """`loss`: one objective's value, for users' own optimisation loops."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +7,8 @@ from jaxtyping import Float, PyTree
 
 from .._base.backend import Array
 from .._base.status import Status, StatusCode, announce, first_of, status_if
-from .._data import repeats
 from .._data.padding import padded
 from .._data.pool import Series, read_series
-from .._data.problem import Problem
 from .._innovations.scoring import Scoring, check_channels
 from .._kalman.interface import Filter
 from .._model.model import StateSpaceModel
@@ -33,6 +30,8 @@ def loss(
 ) -> Float[Array, ""]:
     """The objective Ĵ at these parameters, or infinity if the filter fails.
 
+    Each call reads and checks its arguments. For many calls of the likelihood, `log_density` is faster.
+
     Args:
         model: The model.
         params: Its parameters.
@@ -47,25 +46,13 @@ def loss(
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own.
     """
-    is_simple = inputs is None and method is None
-    call = repeats.recognise(model, params, y, objective, residual, lags, burn_in) if is_simple else None
-    if call is not None and (result := _repeats.run(call)) is not None and math.isfinite(result[0]):
-        return result[0]
     problem, labels = read_series(model, params, y, inputs, method)
     scoring = objectives.read_scoring(problem.y.shape, problem.method, objective, residual, lags, burn_in)
     if scoring.needs_lags:
         check_channels(problem, labels, scoring)
-    problem = padded(problem)
-    value, status = _loss(problem, scoring)
+    value, status = _loss(padded(problem), scoring)
     if is_plain_call():
         announce(status)
-    # The compiled code does not see that one channel of several is empty.
-    if (
-        call is not None
-        and isinstance(problem, Problem)
-        and (problem.y.shape[1] == 1 or not scoring.needs_lags)
-    ):
-        _repeats.remember(call, model, problem, scoring)
     return value
 
 
@@ -74,6 +61,3 @@ def _loss(problem: Series, scoring: Scoring) -> tuple[Float[Array, ""], Status]:
     value, status = objectives.BY_NAME[scoring.objective].loss(problem, scoring)
     status = first_of(status, status_if(~jnp.isfinite(value), StatusCode.NOT_FINITE))
     return jnp.where(status.failed, jnp.inf, value), status
-
-
-_repeats = repeats.Repeats(_loss)

@@ -35,11 +35,6 @@ class Clearable:
     def __bool__(self) -> bool:
         return (held := self._held()) is not None and bool(held.entries)
 
-    def discard(self, key: Any) -> None:
-        """Safe in a finaliser, since it never calls JAX."""
-        if (held := self._held()) is not None:
-            held.entries.pop(key, None)
-
 
 def is_whole(entry: Path) -> bool:
     """Whether the entry is known to be readable. On the plain path none is."""

@@ -3,8 +3,6 @@
 A case draws its sizes once, so it compiles once, and then draws many values.
 """
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,21 +153,3 @@ def test_a_batch_summed_in_the_loop_equals_the_naive_filter(is_linear):
         losses = np.asarray(each(p, y))
         assert np.flatnonzero(~np.isfinite(losses)).tolist() == [1] and losses[1] == np.inf
         assert_allclose(-losses[draw + 2], _naive_log_likelihood(p, y[draw + 2], is_linear), rtol=1e-7)
-
-
-def test_a_repeated_loss_skips_the_reading_and_still_names_bad_arguments(monkeypatch):
-    rng, model, reads = np.random.default_rng(8), _model_without_inputs(False), []
-    module = importlib.import_module("jaxmisspec._residuals.loss")
-    monkeypatch.setattr(module, "read_series", lambda *a, f=module.read_series: reads.append(a) or f(*a))
-    for draw in range(DRAWS):
-        p, (y,) = _draw_params(rng, 2, 2, False), _draw_series(rng, (1, 21, 2), draw % 2 > 0)
-        value = jm.loss(model, p, y, objective="likelihood")
-        assert_allclose(-value, _naive_log_likelihood(p, y, False), rtol=1e-7)
-    assert len(reads) == 1
-    with pytest.raises(ValueError, match="infinite at row 3"):
-        jm.loss(model, p, np.where(np.arange(21)[:, None] == 3, np.inf, y), objective="likelihood")
-    with pytest.raises(ValueError, match="is not finite"):
-        jm.loss(model, p | {"mean": np.array([0, np.nan])}, y, objective="likelihood")
-    monkeypatch.setenv("JAXMISSPEC_PLAIN", "1")
-    assert_allclose(jm.loss(model, p, y, objective="likelihood"), value, rtol=1e-12)
-    assert len(reads) == 4
