@@ -8,7 +8,9 @@ from ._correction.influence import Influence, influence
 from ._correction.profile import Profile, profile
 from ._data.records import Records
 from ._detection.detect import detect
+from ._detection.detect_innovations import detect_innovations
 from ._detection.detection import Detection
+from ._detection.innovation_detection import InnovationDetection
 from ._diagnosis.diagnose import diagnose
 from ._diagnosis.diagnosis import Diagnosis
 from ._diagnosis.repair import Repair
@@ -46,6 +48,7 @@ __all__ = [
     "Filtered",
     "Forecast",
     "Influence",
+    "InnovationDetection",
     "LocalMinimum",
     "LogDensity",
     "MonitorState",
@@ -64,6 +67,7 @@ __all__ = [
     "Validation",
     "correct",
     "detect",
+    "detect_innovations",
     "diagnose",
     "discretize",
     "discretize_noise",

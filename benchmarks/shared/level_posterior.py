@@ -1,4 +1,4 @@
-"""The posterior of the Nile's local level: by BlackJAX on `log_density`, and on a grid without the library."""
+"""The Nile's local level's posterior: by BlackJAX on `log_density`, and on a grid without the library."""
 
 import jax
 import jax.numpy as jnp

@@ -1,6 +1,6 @@
 """The result of `detect`, and its summary."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -69,6 +69,9 @@ class Detection(eqx.Module):
         status: How the computation ended.
         names: The free parameters.
     """
+
+    # What is said where the test passes, and where it rejects.
+    _verdicts: ClassVar[tuple[str, str]] = "No evidence that the model is wrong", "The model is misspecified"
 
     misspecified: Bool[Array, ""]
     p_value: Float[Array, ""]
@@ -143,20 +146,27 @@ class Detection(eqx.Module):
         lead = [tails, f"{without}the residuals are still not white." if without else None]
         return " ".join(filter(None, [*lead, blame])), scores if is_ranked else None
 
-    def _channel_table(self) -> str:
+    def _channel_columns(self) -> dict[str, Any]:
         columns = {
-            "channel": self.labels.channels(self.autocorrelations.shape[1]),
             "lag-1 autocorr.": np.round(np.asarray(self.autocorrelations[0]), 3),
             "Ljung-Box p": self.ljung_box.p_value,
             "normality p": self.normality.p_value,
         }
         if self.input_correlation is not None:
             columns["inputs p"] = self.input_correlation.p_value
+        return columns
+
+    def _channel_table(self) -> str:
+        columns = {"channel": self.labels.channels(self.autocorrelations.shape[1]), **self._channel_columns()}
         cells = [
             [f"{p:.2g}" for p in np.asarray(column)] if title.endswith(" p") else column
             for title, column in columns.items()
         ]
         return tables.table(list(columns), zip(*cells, strict=True), most=_MOST_ROWS_SHOWN)
+
+    def _on_size(self) -> str:
+        lower, upper = self.nis.bounds
+        return f"Normalised innovation squared: {self.nis.mean:.3g} (expected {lower:.3g} to {upper:.3g})."
 
     def __str__(self) -> str:
         if self.status.code.ndim:
@@ -165,20 +175,16 @@ class Detection(eqx.Module):
         if self.status.failed:
             return tables.paragraph(f"No verdict. {failure(self.status, self.labels)}")
         test = f"{tables.p_text(self.p_value)}, at the {100 * float(self.level):g}% level"
-        words, scores = f"No evidence that the model is wrong ({test}).", None
+        words, scores = f"{self._verdicts[0]} ({test}).", None
         if self.misspecified:
             explanation, scores = self._explanation()
-            words = f"The model is misspecified ({test}). {explanation}"
+            words = f"{self._verdicts[1]} ({test}). {explanation}"
         parts = [tables.paragraph(" ".join([words, *self._verdict.remarks(self.labels)]))]
         if scores is not None and self.names:
             order = np.argsort(-np.abs(scores), kind="stable")
             rows = ([self.names[i], f"{scores[i]:+.2f}", direction(scores[i])] for i in order)
             parts.append(tables.table(["suspect", "score", "looks"], rows, most=_MOST_ROWS_SHOWN))
-        lower, upper = self.nis.bounds
-        parts += [
-            self._channel_table(),
-            f"Normalised innovation squared: {self.nis.mean:.3g} (expected {lower:.3g} to {upper:.3g}).",
-        ]
+        parts += [self._channel_table(), self._on_size()]
         if not self.status.ok:
             parts.append(tables.paragraph(str(self.status)))
         return "\n\n".join(parts)

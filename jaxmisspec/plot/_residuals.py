@@ -8,6 +8,7 @@ import scipy.special
 
 from .._base import tables
 from .._detection.detection import Detection
+from .._detection.innovation_detection import InnovationDetection
 from .._innovations.jacobians import NOISES
 from . import _canvas
 from ._canvas import BLUE, GREY, PLAIN, RED
@@ -52,7 +53,7 @@ def autocorrelations(
     """The residuals' autocorrelations with their band, one panel for each channel.
 
     Args:
-        before: The result of `detect`.
+        before: The result of `detect` or `detect_innovations`.
         after: The result of `detect` at the corrected parameters, to draw beside it.
         channels: Names or positions of the channels to draw. None takes all, or the 16 least white.
         axes: One for each channel. None makes a new figure.
@@ -139,13 +140,27 @@ def _draw_suspects(ax: Any, detection: Detection, limit: float) -> None:
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="score: too low ← → too high", title="Suspects")
 
 
+def _draw_channel_sizes(ax: Any, detection: InnovationDetection) -> None:
+    shown = np.sort(np.argsort(np.asarray(detection.variance_p_value), kind="stable")[:_MOST_SUSPECTS])
+    ratios, counts = np.asarray(detection.variance_ratio)[shown], detection._counts[shown]
+    tail, places = float(detection.level) / 2, np.arange(len(shown))
+    lower, upper = (scipy.special.chdtri(counts, share) / counts for share in (1 - tail, tail))
+    ax.barh(places, upper - lower, 0.8, lower, color=GREY, alpha=0.2)
+    ax.scatter(ratios, places, color=[RED if odd else BLUE for odd in (ratios < lower) | (ratios > upper)])
+    ax.axvline(1, color="black", linewidth=0.6)
+    ax.use_sticky_edges = False
+    ax.set_yticks(places, [_canvas.short(_channels(detection)[channel]) for channel in shown], **PLAIN)
+    ax.set(ylim=(len(shown) - 0.5, -0.5), xlabel="mean square over the filter's variance", title="Variances")
+
+
 def diagnostics(detection: Detection, *, channel: str | int | None = None, axes: Any = None) -> "Figure":
     """Five panels: the residuals, the normalised innovation squared, autocorrelations, normality, suspects.
 
-    Grey marks where a right model stays, at the level of the test.
+    Grey marks where a right model stays, at the level of the test. A log has no suspects, so its last panel
+    shows each channel's variance.
 
     Args:
-        detection: The result of `detect`.
+        detection: The result of `detect` or `detect_innovations`.
         channel: The name or position of the channel whose residuals are drawn. None takes the one that
             does worst in the Ljung-Box test.
         axes: Five axes. None makes a new figure.
@@ -160,9 +175,7 @@ def diagnostics(detection: Detection, *, channel: str | int | None = None, axes:
             "aa;bb;cd;ee", figsize=(9, 8.5), height_ratios=(1, 1, 1.3, 1.1), layout="constrained"
         )
         panels = [named[key] for key in "abcde"]
-        verdict = (
-            "The model is misspecified" if detection.misspecified else "No evidence that the model is wrong"
-        )
+        verdict = detection._verdicts[bool(detection.misspecified)]
         figure.suptitle(f"{verdict} ({tables.p_text(detection.p_value)})")
     else:
         figure, panels = _canvas.given_axes(axes, 5)
@@ -173,7 +186,10 @@ def diagnostics(detection: Detection, *, channel: str | int | None = None, axes:
     _draw_autocorrelations(panels[2], shown, [(detection, "residuals", BLUE)])
     panels[2].set_title(f"Ljung-Box: {tables.p_text(detection.ljung_box.p_value[shown])}")
     _draw_quantiles(panels[3], detection, shown)
-    _draw_suspects(panels[4], detection, limit)
+    if isinstance(detection, InnovationDetection):
+        _draw_channel_sizes(panels[4], detection)
+    else:
+        _draw_suspects(panels[4], detection, limit)
     for ax in panels:
         ax.title.set_fontsize("medium")
     return figure
