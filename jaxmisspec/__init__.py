@@ -2,6 +2,7 @@
 
 from . import models, plot, theory
 from ._base.status import DataWarning, NumericalWarning, Status, StatusCode
+from ._conversion.convert import convert
 from ._correction.correct import correct
 from ._correction.correction import Correction
 from ._correction.influence import Influence, influence
@@ -65,6 +66,7 @@ __all__ = [
     "Study",
     "Term",
     "Validation",
+    "convert",
     "correct",
     "detect",
     "detect_innovations",

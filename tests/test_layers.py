@@ -11,7 +11,7 @@ FLOORS = [
     {"_xla", "_storage"},
     {"_kalman"},
     {"_model"},
-    {"_data", "_quotes"},
+    {"_data", "_quotes", "_conversion"},
     {"_simulation", "_filtering"},
     {"_innovations"},
     {"_residuals"},

@@ -69,3 +69,12 @@ def scenario_series(scenario, replications, rows=500, seed=0):
     shocks = np.sqrt(0.1) * transition_noise(rng, (replications, warm_up + rows))
     states = scipy.signal.lfilter([1], [1, -TRUTH["gamma"]], shocks)[:, warm_up:]
     return TRUTH["alpha"] * states + np.sqrt(0.2 * factor) * observation_noise(rng, states.shape)
+
+
+def coloured_rows(rng, *stretches, colour=0.8, noise=normal, missing=0.0):
+    """As `ar1_rows`, with a second sensor noise that the model lacks: AR(1) with variance 2."""
+    y = ar1_rows(rng, *stretches)
+    if colour:
+        shocks = np.sqrt(2 * (1 - colour**2)) * noise(rng, len(y) + 200)
+        y += scipy.signal.lfilter([1], [1, -colour], shocks)[200:, None]
+    return with_gaps(rng, y, missing)

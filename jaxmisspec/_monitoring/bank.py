@@ -18,6 +18,7 @@ from .._model.parameters import Entries
 from .._xla import fusion
 from .._xla.compiling import compiled
 from . import evidence
+from .baseline import Baseline, History, remember, whiten
 from .evidence import Decision, RunningSums
 
 # Every batch is cut or padded to blocks of this many rows, so one compiled program serves them all.
@@ -36,11 +37,13 @@ class Memory(NamedTuple):
     residuals: Float[Array, " channels"]  # The last that was scored in each channel
     outliers: Int[Array, ""]  # How many rows in a row were outliers
     evidence: RunningSums
+    history: History | None = None  # Only with a baseline
 
 
 class Tuning(NamedTuple):
     moved: Float[Any, "free 2"]  # The lower and the higher value that is tried for each parameter
     threshold: Float[Any, ""]
+    baseline: Baseline | None = None
 
 
 class Rows(NamedTuple):
@@ -49,6 +52,11 @@ class Rows(NamedTuple):
     is_sound: Bool[Any, " rows"]
     is_precise: Bool[Any, " rows"]
     log_ratios: Float[Any, "rows moves"]  # -inf where that filter failed
+    # With a baseline, `log_ratios` has every change, and these two are kept to learn from.
+    is_scored: Any = None
+    residuals: Any = (
+        None  # (rows, channels); NaN where there is none, and an outlier's prediction in its place
+    )
 
 
 class _Outcome(NamedTuple):
@@ -56,6 +64,7 @@ class _Outcome(NamedTuple):
     updated: Belief
     standardized: Float[Array, " channels"]
     variance: Float[Array, " channels"]
+    log_densities: Float[Array, " channels"]
     scored: Bool[Array, " channels"]
     is_sound: Bool[Array, ""]
 
@@ -83,7 +92,8 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
 
         def step(*arguments: Any) -> _Outcome:
             s = problem.method.step(system, *arguments)
-            return _Outcome(s.predicted, s.updated, s.standardized, s.surprise.variance, s.scored, s.is_sound)
+            scores = s.standardized, s.surprise.variance, s.log_densities, s.scored
+            return _Outcome(s.predicted, s.updated, *scores, s.is_sound)
 
         # This lifts what the model prepared out of the closure, so that it is done once and not in the loop.
         return eqx.filter_closure_convert(step, belief, *_row(problem, 0), memory.is_first)
@@ -92,10 +102,9 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
     return lambda beliefs, *row: eqx.filter_vmap(lambda step, belief: step(belief, *row))(steps, beliefs)
 
 
-def _bank_log_ratios(outcomes: _Outcome, share: float) -> Float[Array, " moves"]:
-    deviances = mixture.deviance(outcomes.standardized**2, share) + jnp.log(outcomes.variance)
-    is_compared = outcomes.scored[:1] & outcomes.scored[1:]
-    ratios = jnp.sum(jnp.where(is_compared, deviances[:1] - deviances[1:], 0), axis=1) / 2
+def _bank_log_ratios(outcomes: _Outcome) -> Float[Array, " moves"]:
+    is_compared, densities = outcomes.scored[:1] & outcomes.scored[1:], outcomes.log_densities
+    ratios = jnp.sum(jnp.where(is_compared, densities[1:] - densities[:1], 0), axis=1)
     return jnp.where(outcomes.is_sound[1:] & ~jnp.isnan(ratios), ratios, -jnp.inf)
 
 
@@ -122,26 +131,42 @@ def run_block(
 ) -> tuple[Memory, Rows]:
     """Take in the first `count` rows of a block."""
     step_all = _stepper(problem, free, tuning.moved, memory)
-    share = problem.method.outliers
+    share, baseline = problem.method.outliers, tuning.baseline
     limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / problem.y.shape[1]))
 
     @jax.jit
     def advance(memory: Memory, position: Int[Array, ""]) -> tuple[Memory, Rows]:
         y, u = _row(problem, position)
         outcomes = step_all(memory.beliefs, y, u, memory.is_first)
-        given = jax.tree.map(lambda leaf: leaf[0], outcomes)
+        raw = given = jax.tree.map(lambda leaf: leaf[0], outcomes)
+        if baseline is not None:
+            assert memory.history is not None
+            is_seen = outcomes.scored & outcomes.is_sound[:, None]
+            white = whiten(
+                baseline, memory.history, outcomes.standardized, outcomes.variance, is_seen[0], u, share
+            )
+            outcomes = outcomes._replace(log_densities=white.log_densities, scored=is_seen & white.scored)
+            given = given._replace(standardized=white.values[0], scored=white.scored)
         has_data = given.is_sound & given.scored.any() & (position >= burn_in)
         is_outlier = has_data & jnp.any(jnp.abs(given.standardized) > limit)
         is_skipped = is_outlier & (memory.outliers < skip_outliers)
         is_scored = has_data & ~is_skipped
 
-        of_bank = _bank_log_ratios(outcomes, share)
+        of_bank = _bank_log_ratios(outcomes)
         # Squares of a wild value must stay finite in float32.
         residuals = jnp.clip(given.standardized, -1e9, 1e9)
         of_faults = evidence.fault_log_ratios(residuals, memory.residuals, given.scored, share)
-        gathered, verdict = evidence.add(
-            memory.evidence, jnp.concatenate([of_bank, of_faults]), is_scored, len(of_bank), tuning.threshold
-        )
+        ratios = jnp.concatenate([of_bank, of_faults])
+        is_doubted = has_data & (mixture.trust(residuals**2, share) < 0.5) if share else np.False_
+        history, kept = None, (of_bank, None, None)
+        if baseline is not None:
+            assert memory.history is not None
+            # An outlier must not upset the next predictions, and a filter that failed follows the first.
+            taken = jnp.where(is_skipped | is_doubted, white.predicted, white.residuals)
+            history = remember(baseline, memory.history, jnp.where(is_seen, taken, taken[:1]), is_seen[0], u)
+            ratios -= baseline.offsets
+            kept = ratios, is_scored, jnp.where(is_seen[0] & (position >= burn_in), taken[0], jnp.nan)
+        gathered, verdict = evidence.add(memory.evidence, ratios, is_scored, len(of_bank), tuning.threshold)
         run = jnp.where(is_outlier, jnp.minimum(memory.outliers + 1, skip_outliers), 0)
         last_residuals = jnp.where(is_scored & given.scored, residuals, memory.residuals)
         memory = Memory(
@@ -151,12 +176,11 @@ def run_block(
             jnp.where(verdict.alarm, 0, last_residuals),
             jnp.where(verdict.alarm, 0, jnp.where(has_data, run, memory.outliers)),
             gathered,
+            history,
         )
-        y = recursion.believed(y, given.standardized, share)
-        if share:
-            is_skipped |= has_data & jnp.any(mixture.trust(residuals**2, share) < 0.5)
+        y = recursion.believed(y, raw.standardized, share)
         is_precise = recursion.status_of_precision(jnp.where(is_scored, y, 0)[None], given.variance[None]).ok
-        return memory, Rows(verdict, is_skipped, given.is_sound, is_precise, of_bank)
+        return memory, Rows(verdict, is_skipped | is_doubted.any(), given.is_sound, is_precise, *kept)
 
     def record(position: Int[Array, ""], carry: tuple[Memory, Rows]) -> tuple[Memory, Rows]:
         memory, row = advance(carry[0], position)

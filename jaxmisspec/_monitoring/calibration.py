@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +24,8 @@ _MOST_SIZING_ROUNDS = 16
 _SIZING_PATHS = 2
 _SHARE_OF_WAY_TO_BOUND = 0.8
 _BLIND_STEP = 0.25
+# In a mean of likelihood ratios, no row counts for more than this many nats.
+LARGEST_RATIO = 5
 
 # The simulation is cut to the cost of a row, which is counted in multiplications and not timed, so that every
 # machine gets the same threshold.
@@ -31,7 +34,7 @@ _FEWEST_PATHS, _MOST_PATHS = 16, 256
 _ALARMS_WANTED = 250
 _MOST_THRESHOLD_ROUNDS = 4
 # The usual ratio of the mean run to the threshold: the statistic overshoots it.
-_OVERSHOOT = 1.4
+OVERSHOOT = 1.4
 
 _MOST_CACHED = 64
 _cache = Clearable()
@@ -76,9 +79,11 @@ def _length_of_run(flags: np.ndarray) -> int:
     return len(flags) if flags.all() else int(np.argmin(flags))
 
 
-def _size_steps(rehearsal: Rehearsal, knows_inputs: bool) -> Float[np.ndarray, "free 2"]:
+def size_steps(
+    problem: Problem, entries: Entries, log_ratios: Callable[[np.ndarray], np.ndarray], knows_inputs: bool
+) -> Float[np.ndarray, "free 2"]:
     """Each parameter moved down and up until a row holds `_INFORMATION` about the move."""
-    problem, free = rehearsal.problem, list(rehearsal.free)
+    free = list(entries)
     dtype, given = problem.values.dtype, problem.values[free, None].astype(float)
     size = np.where(given == 0, 1, np.abs(given))
     room = _SHARE_OF_WAY_TO_BOUND * np.abs(problem.layout.limits[:, free].T - given)
@@ -90,11 +95,11 @@ def _size_steps(rehearsal: Rehearsal, knows_inputs: bool) -> Float[np.ndarray, "
         return (given + steps * np.array([-1, 1])).astype(dtype)
 
     for _ in range(_MOST_SIZING_ROUNDS if free else 0):
-        ratios = rehearsal.run(Tuning(moved(steps), np.array(np.inf, dtype)), _SIZING_PATHS).log_ratios
+        ratios = log_ratios(moved(steps))
         if not len(ratios):
             break
         # The mean of Λ − 1 − log Λ is the Kullback-Leibler divergence, with no term below zero.
-        ratios = np.minimum(ratios.astype(float), 5)
+        ratios = np.minimum(ratios.astype(float), LARGEST_RATIO)
         information = np.mean(np.expm1(ratios) - ratios, axis=0).reshape(-1, 2)
         failed = np.isinf(information)
         longest = np.where(failed, steps / 2, longest)
@@ -118,7 +123,7 @@ def _set_threshold(rehearsal: Rehearsal, moved: np.ndarray, false_alarm_every: f
     """Measure the mean run at a threshold that the simulation can reach often, and scale it from there."""
     paths = _paths(rehearsal, false_alarm_every)
     reachable = min(false_alarm_every, paths * BLOCK / _ALARMS_WANTED)
-    threshold, slope, last = math.log(reachable / _OVERSHOOT), 1.0, None
+    threshold, slope, last = math.log(reachable / OVERSHOOT), 1.0, None
     for _ in range(_MOST_THRESHOLD_ROUNDS):
         alarms = rehearsal.run(Tuning(moved, np.array(threshold, moved.dtype)), paths).verdict.alarm
         if alarms.sum() < _ALARMS_WANTED / 5:
@@ -151,7 +156,11 @@ def calibrate(rehearsal: Rehearsal, false_alarm_every: float, knows_inputs: bool
     key = _identity((rehearsal._replace(memory=None), false_alarm_every, knows_inputs))  # type: ignore[arg-type]
     known = _cache.entries
     if (tuning := known.get(key)) is None:
-        moved = _size_steps(rehearsal, knows_inputs)
+
+        def log_ratios(moved: np.ndarray) -> np.ndarray:
+            return rehearsal.run(Tuning(moved, np.array(np.inf, moved.dtype)), _SIZING_PATHS).log_ratios
+
+        moved = size_steps(rehearsal.problem, rehearsal.free, log_ratios, knows_inputs)
         threshold = np.array(_set_threshold(rehearsal, moved, false_alarm_every), moved.dtype)
         if len(known) >= _MOST_CACHED:
             known.pop(next(iter(known)), None)

@@ -13,6 +13,8 @@ from .._base import checks
 from .._base.results import replaced
 from .._base.status import Status, StatusCode
 from .._data import arrays, bookmark, named
+from .._data.bookmark import NO_BOOKMARK
+from .._data.labels import Labels
 from .._data.pool import read_series
 from .._data.problem import Problem, deliver
 from .._data.records import Records
@@ -21,8 +23,8 @@ from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._xla.compiling import is_plain_call
-from . import bank, calibration
-from .monitor_state import VERSION, MonitorState, describe, digest, open_model, resume
+from . import bank, calibration, learning
+from .monitor_state import VERSION, VERSION_WITH_BASELINE, MonitorState, describe, digest, open_model, resume
 from .result import Monitoring
 
 _SHORTEST_RUN = 10
@@ -41,19 +43,22 @@ def monitor(
     typical_inputs: PyTree = None,
     burn_in: int = 0,
     method: Filter | None = None,
+    baseline: Any = None,
+    baseline_inputs: PyTree = None,
 ) -> Monitoring:
     """Watch rows for a change in a free parameter, or in the residuals' mean, variance or autocorrelation.
 
-    The first call sets the threshold by simulating the model. The alarms do not depend on how the rows are
-    cut into batches. After an alarm the evidence is cleared and a diffuse start is made diffuse again, so a
-    fault that lasts raises further alarms. `episodes` groups them.
+    The first call sets the threshold by simulating the model, or on the `baseline`. The alarms do not depend
+    on how the rows are cut into batches. After an alarm the evidence is cleared and a diffuse start is made
+    diffuse again, so a fault that lasts raises further alarms. `episodes` groups them.
 
     Args:
         model: The model.
         params: The values that are right until the change.
         y: The next rows, as for `filter`. One row of m channels has shape (1, m).
         inputs: Their inputs, as for `filter`.
-        false_alarm_every: The mean number of rows between alarms while the model is right.
+        false_alarm_every: The mean number of rows between alarms while the model is right, or while the
+            rows are like the `baseline`.
         free: Names of the parameters that may change. None takes all that the model does not freeze.
         state: The `state` of the last result, or None to begin. The model, `params` and options must be
             those that it was made with. Columns are matched by name, and dates that do not follow the
@@ -61,9 +66,21 @@ def monitor(
         skip_outliers: How many outlying rows in a row are taken as missing. With 1, no single outlier can
             raise an alarm or disturb the filter. A right model has one outlying row in 1,000.
         typical_inputs: Any number of rows like `inputs`, on which the changes to look for are sized. None
-            takes the first row of `inputs`. It is read only when `state` is None.
+            takes the first row of `inputs`. It is read only when `state` and `baseline` are None.
         burn_in: How many first rows of the whole stream to filter but not score.
         method: The filter. None takes the model's own.
+        baseline: Healthy rows, like `y`, for a model that is not exact. An alarm then means a change from
+            them. They are a run of their own, from the model's start and with the same `burn_in`. The state
+            keeps what was learnt, so later calls may leave them out.
+        baseline_inputs: Their inputs.
+
+    Returns:
+        The alarms and the statistic, each of shape (N,), and the state to go on from.
+
+    Raises:
+        ValueError: `state` was made with another model, baseline or options, the filter cannot start, or the
+            baseline is unlike `y` or has under 50 readings of a channel.
+        TypeError: It is called under a transform, or on `Records`.
     """
     if not is_plain_call():
         raise TypeError(
@@ -83,12 +100,15 @@ def monitor(
     remedy = "Pass the rows in pieces, each with the last piece's `state`."
     checks.fits_in_memory(f"Monitoring {len(problem.y):,} rows", size, problem.y.dtype, remedy)
     settings = describe(problem, entries, **options)
-    if state is None:
-        state = _begin(problem, entries, typical_inputs, options, digest(settings))
-    else:
+    if state is not None:
         state = resume(state, problem, settings)
         problem, labels = bookmark.in_earlier_order(state._bookmark, problem, labels)
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
+    healthy = _read_baseline(baseline, baseline_inputs, problem, labels)
+    if state is None:
+        state = _begin(problem, entries, typical_inputs, healthy, options, digest(settings))
+    elif healthy is not None:
+        _check_same_baseline(state, healthy[0])
     signs = (state.rows, state._memory.beliefs.mean)
     recent = bookmark.check_follows(state._bookmark, signs, labels, inputs is not None)
     unscored = options["burn_in"] - int(state.rows)
@@ -144,8 +164,54 @@ def _read_typical(typical: PyTree, problem: Problem) -> PyTree:
     return jax.tree.map(np.asarray, named.like(typical, problem.inputs, "typical_inputs"))
 
 
+def _read_baseline(y: Any, inputs: PyTree, problem: Problem, labels: Labels) -> tuple[Problem, Labels] | None:
+    """In the precision of `problem`, with its order of columns."""
+    if y is None:
+        if inputs is not None:
+            raise ValueError("baseline_inputs is given, but no baseline. Pass their healthy rows too.")
+        return None
+    if isinstance(y, Records):
+        raise TypeError("baseline must be one run of healthy rows, not Records. Pass the longest.")
+    dtype = problem.y.dtype
+    try:
+        y, own = arrays.read_observations(y, inputs is not None)
+        y = np.asarray(y, dtype).reshape(len(y), -1)
+        arrays.check_not_infinite(y, own)
+        healthy = problem._replace(y=y, inputs=arrays.read_inputs(inputs, len(y), dtype, own))
+        healthy, own = bookmark.in_earlier_order(
+            bookmark.moved_to(NO_BOOKMARK, (), labels, None), healthy, own
+        )
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"Reading baseline as y, and baseline_inputs as inputs: {error}") from None
+    for name, stream, shapes in (
+        ("baseline", "y", [rows.y.shape[1:] for rows in (problem, healthy)]),
+        ("baseline_inputs", "inputs", [named.row_shapes(rows.inputs) for rows in (problem, healthy)]),
+    ):
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"{name} must be like {stream}. A row of {stream} has shape {shapes[0]}, and a row of {name} "
+                f"has {shapes[1]}."
+            )
+    inputs = named.like(healthy.inputs, problem.inputs, "baseline_inputs")
+    return healthy._replace(inputs=jax.tree.map(np.asarray, inputs)), own
+
+
+def _check_same_baseline(state: MonitorState, healthy: Problem) -> None:
+    learnt = state._tuning.baseline
+    if learnt is None or (learnt.digest != learning.digest_of(healthy)).any():
+        raise ValueError(
+            f"state was made with {'no' if learnt is None else 'another'} baseline. Leave baseline out, or "
+            "start again with state=None."
+        )
+
+
 def _begin(
-    problem: Problem, free: Entries, typical_inputs: PyTree, options: dict[str, Any], settings: np.ndarray
+    problem: Problem,
+    free: Entries,
+    typical_inputs: PyTree,
+    healthy: tuple[Problem, Labels] | None,
+    options: dict[str, Any],
+    settings: np.ndarray,
 ) -> MonitorState:
     # Only the first row is the same however the stream is cut.
     first_input = jax.tree.map(lambda rows: np.asarray(rows)[:1].copy(), problem.inputs)
@@ -167,13 +233,21 @@ def _begin(
         "Name fewer parameters in `free`.",
     )
     memory = bank.first_memory(opening.belief, len(free), opening.channels)
-    blank = problem._replace(y=np.zeros_like(problem.y[:1]), inputs=typical)
-    tuning = calibration.calibrate(
-        calibration.Rehearsal(blank, free, memory, options["skip_outliers"]),
-        options["false_alarm_every"],
-        knows_inputs=problem.inputs is None or typical_inputs is not None,
-    )
-    version, rows = np.array(VERSION, np.int32), np.array(0, np.int64)
+    if healthy is not None:
+        # The start may depend on the first row of inputs.
+        start = open_model(problem, jax.tree.map(lambda rows: rows[:1], healthy[0].inputs)).belief
+        own = bank.first_memory(start, len(free), opening.channels)
+        tuning, history = learning.learn(*healthy, free, own, options)
+        memory = memory._replace(history=history)
+    else:
+        blank = problem._replace(y=np.zeros_like(problem.y[:1]), inputs=typical)
+        tuning = calibration.calibrate(
+            calibration.Rehearsal(blank, free, memory, options["skip_outliers"]),
+            options["false_alarm_every"],
+            knows_inputs=problem.inputs is None or typical_inputs is not None,
+        )
+    version = np.array(VERSION if healthy is None else VERSION_WITH_BASELINE, np.int32)
+    rows = np.array(0, np.int64)
     return MonitorState(version, rows, settings, first_input, opening.probe, tuning, memory)
 
 

@@ -23,10 +23,11 @@ from .._model.system import System, linearize
 from .._storage import saving
 from .._xla.compiling import compiled
 from .bank import Memory, Tuning
+from .baseline import Baseline, History
 from .evidence import RunningSums
 
-# Saved states hold this number. Raise it when a leaf is added, moved or given another meaning.
-VERSION = 1
+# Saved states hold one of these. Take a new number when a leaf is added, moved or given another meaning.
+VERSION, VERSION_WITH_BASELINE = 1, 2
 
 _REMEDY = "Pass the same as when it was made, or start again with state=None."
 
@@ -36,9 +37,10 @@ class MonitorState(eqx.Module):
 
     Save it with `save_state`, and load it with `load_state`. `equinox.tree_serialise_leaves` works too, with
     no checksum: give `equinox.tree_deserialise_leaves` the state of any call with the same model as `like`.
+    For a state with a baseline, that call needs a baseline too.
 
     Attributes:
-        version: The version of this format.
+        version: The version of this format: 1, or 2 with a baseline.
         rows: How many rows have been taken in.
     """
 
@@ -66,8 +68,11 @@ saving.register(
         "monitor.tuning": Tuning,
         "monitor.memory": Memory,
         "monitor.evidence": RunningSums,
+        "monitor.baseline": Baseline,
+        "monitor.history": History,
         **bookmark.SAVED_AS,
     },
+    optional={Tuning: "baseline", Memory: "history"},
 )
 
 
@@ -133,10 +138,10 @@ def resume(state: Any, problem: Problem, settings: dict[str, Any]) -> MonitorSta
     if not isinstance(state, MonitorState):
         raise TypeError(f"state must be the `.state` of an earlier result, not {type(state).__name__}.")
     state = jax.tree.map(np.array, state)
-    if int(state.version) != VERSION:
+    if int(state.version) != (VERSION if state._tuning.baseline is None else VERSION_WITH_BASELINE):
         raise ValueError(
-            f"state has format version {int(state.version)}, but this jaxmisspec reads version {VERSION}. "
-            "Start again with state=None."
+            f"state has format version {int(state.version)}, but this jaxmisspec reads version {VERSION}, or "
+            f"{VERSION_WITH_BASELINE} with a baseline. Start again with state=None."
         )
     differences = (state._settings != digest(settings)).any(axis=1)
     if differences.any():

@@ -12,6 +12,7 @@ from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels, optional_import
 from .episodes import Alarm, Episode, group
 from .evidence import FAULTS
+from .learning import on_length
 from .monitor_state import MonitorState
 
 _MOST_EPISODES_SHOWN = 20
@@ -114,6 +115,9 @@ class Monitoring(eqx.Module):
         parts = [f"{heading}." + (f" Skipped as outliers: {skipped:,}." if skipped else "")]
         if episodes:
             parts.append(self._table(episodes))
+        if (baseline := self.state._tuning.baseline) is not None:
+            caution = on_length(int(baseline.rows), self._false_alarm_every)
+            parts.append(tables.paragraph(f"An alarm means a change from the baseline. {caution or ''}"))
         if not self.status.ok:
             parts.append(tables.paragraph(str(self.status)))
         return "\n\n".join(parts)

@@ -18,15 +18,20 @@ _FORMAT, _VERSION = "jaxmisspec-state", 1
 # Loading builds these classes and no others.
 _CLASSES: dict[str, type] = {}
 _STATES: list[type] = []
+_OPTIONAL: dict[type, str] = {}
 
 
-def register(name: str, state: type, parts: Mapping[str, type]) -> None:
+def register(
+    name: str, state: type, parts: Mapping[str, type], optional: Mapping[type, str] | None = None
+) -> None:
     """Let a kind of state be saved, with the named tuples and dataclasses inside it.
 
-    Files hold these names and those of the classes' fields: never change one.
+    Files hold these names and those of the classes' fields: never change one. `optional` names a named
+    tuple's field that is left out while it is None.
     """
     _CLASSES.update({name: state, **parts})
     _STATES.append(state)
+    _OPTIONAL.update(optional or {})
 
 
 def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -41,6 +46,7 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
                 # Left out while it is unused, so that a release that does not know it can read the file.
                 if not (field.metadata.get("optional") and getattr(node, field.name) is field.default)
             ]
+            fields = [key for key in fields if key != _OPTIONAL.get(cls) or getattr(node, key) is not None]
             return {"class": name, "fields": {key: _encode(getattr(node, key), arrays) for key in fields}}
     if type(node) is dict and all(type(key) is str for key in node):
         return {"dict": {key: _encode(value, arrays) for key, value in node.items()}}

@@ -1,0 +1,1 @@
+"""Makes a model and its parameters from another library's."""
