@@ -2,13 +2,16 @@
 
 from . import models, plot, theory
 from ._base.status import DataWarning, NumericalWarning, Status, StatusCode
+from ._conversion.convert import convert
 from ._correction.correct import correct
 from ._correction.correction import Correction
 from ._correction.influence import Influence, influence
 from ._correction.profile import Profile, profile
 from ._data.records import Records
 from ._detection.detect import detect
+from ._detection.detect_innovations import detect_innovations
 from ._detection.detection import Detection
+from ._detection.innovation_detection import InnovationDetection
 from ._diagnosis.diagnose import diagnose
 from ._diagnosis.diagnosis import Diagnosis
 from ._diagnosis.repair import Repair
@@ -23,6 +26,7 @@ from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._optimization.starts import LocalMinimum
+from ._residuals.log_density import LogDensity, log_density
 from ._residuals.loss import loss
 from ._simulation.simulate import Simulation, simulate
 from ._storage.saving import load_state, save_state
@@ -46,7 +50,9 @@ __all__ = [
     "Filtered",
     "Forecast",
     "Influence",
+    "InnovationDetection",
     "LocalMinimum",
+    "LogDensity",
     "MonitorState",
     "Monitoring",
     "NumericalWarning",
@@ -61,8 +67,10 @@ __all__ = [
     "Study",
     "Term",
     "Validation",
+    "convert",
     "correct",
     "detect",
+    "detect_innovations",
     "diagnose",
     "discretize",
     "discretize_noise",
@@ -71,6 +79,7 @@ __all__ = [
     "forecast",
     "influence",
     "load_state",
+    "log_density",
     "loss",
     "models",
     "monitor",
