@@ -1,6 +1,6 @@
 """Detect and correct wrong parameters in state space models."""
 
-from . import models, plot, theory
+from . import laws, models, plot, theory
 from ._base.status import DataWarning, NumericalWarning, Status, StatusCode
 from ._correction.correct import correct
 from ._correction.correction import Correction
@@ -22,6 +22,7 @@ from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._optimization.starts import LocalMinimum
+from ._particles.particles import Particles
 from ._residuals.loss import loss
 from ._simulation.simulate import Simulation, simulate
 from ._storage.saving import load_state, save_state
@@ -49,6 +50,7 @@ __all__ = [
     "MonitorState",
     "Monitoring",
     "NumericalWarning",
+    "Particles",
     "Profile",
     "Records",
     "Repair",
@@ -68,6 +70,7 @@ __all__ = [
     "filter",
     "forecast",
     "influence",
+    "laws",
     "load_state",
     "loss",
     "models",

@@ -9,9 +9,11 @@ PACKAGE = Path(jaxmisspec.__file__).parent
 FLOORS = [
     {"_base"},
     {"_xla", "_storage", "_report"},
+    {"laws"},
     {"_kalman"},
     {"_model"},
     {"_data", "_quotes"},
+    {"_particles"},
     {"_simulation", "_filtering"},
     {"_innovations"},
     {"_residuals"},

@@ -35,6 +35,7 @@ class StatusCode(enum.IntEnum):
     LOW_PRECISION = 3
     STEP_TOO_LONG = 4
     UNSEEN_STATE = 5
+    FEW_PARTICLES = 6
     STEP_LIMIT = 10
     STALLED = 11
     NO_MINIMUM = 12
@@ -44,12 +45,15 @@ class StatusCode(enum.IntEnum):
     NEGATIVE_STEP = 16
     CONTRADICTION = 17
     DIVERGED = 18
+    FAILED_SIMULATIONS = 19
     INFINITE_DATA = 20
     BAD_PARAMETERS = 21
     BAD_INITIAL_COV = 22
     BAD_TRANSITION_COV = 23
     BAD_OBSERVATION_COV = 24
     OTHER_MODEL = 25
+    BAD_LAW = 26
+    BAD_READING = 27
 
     @property
     def message(self) -> str:
@@ -86,8 +90,13 @@ _MESSAGES = {
     ),
     StatusCode.UNSEEN_STATE: (
         "The state{what} sets a noise's variance, but no reading's mean depends on it. This filter cannot "
-        "learn a state from a variance, so the readings never move that state. Read it through a mean, such "
-        "as that of log(y²)."
+        "learn a state from a variance, so the readings never move that state. Make the log variance the signal "
+        "of observation_law=laws.Volatility(), or pass method=Particles(...)."
+    ),
+    StatusCode.FEW_PARTICLES: (
+        "The particles collapsed{where}: next to none of them explained the reading, so the result is rough, "
+        "and the log-likelihood is likely too low. Check that reading, or use more particles. If the readings "
+        "are far more precise than their predictions, use EKF() or UKF()."
     ),
     StatusCode.STEP_LIMIT: (
         "The optimiser did not converge within `max_steps`. Raise it, change the learning rate, or use the "
@@ -124,11 +133,22 @@ _MESSAGES = {
         "The integration diverged, and the model failed{where}: the time step{what} is too long for the "
         "system. " + _SHORTEN
     ),
+    StatusCode.FAILED_SIMULATIONS: (
+        "Most series that were simulated from the model were not finite, or made the filter fail, so the data "
+        "cannot be ranked among them. Look at one with `simulate`, or leave `simulations` out."
+    ),
     StatusCode.INFINITE_DATA: "y is infinite{where}. Mark a missing value with NaN.",
     StatusCode.BAD_PARAMETERS: "A parameter is not finite or is outside its bounds. Move it inside them.",
     StatusCode.BAD_INITIAL_COV: f"initial_cov {NOT_A_COVARIANCE}",
     StatusCode.BAD_TRANSITION_COV: f"transition_cov {NOT_A_COVARIANCE}",
     StatusCode.BAD_OBSERVATION_COV: f"observation_cov {NOT_A_COVARIANCE}",
+    StatusCode.BAD_LAW: (
+        "An argument of observation_law is out of its range{where}. Keep parameters in range with `bounds`."
+    ),
+    StatusCode.BAD_READING: (
+        "y holds a reading{where} that observation_law cannot give, such as a negative or fractional count. "
+        "Correct it, or mark it with NaN."
+    ),
     StatusCode.OTHER_MODEL: (
         "state was made with another model: its functions or noises differ. Pass the same as when it was "
         "made, or start again with state=None."
@@ -178,6 +198,14 @@ class Status(eqx.Module):
     def failed(self) -> Bool[Array, "*batch"]:
         """Whether the result must not be used."""
         return self.code >= int(_FIRST_FAILURE)
+
+    @property
+    def _failure(self) -> "Status":
+        """Without a mere caveat, which in `first_of` would hide a later failure."""
+        xp = namespace(self.code)
+        return Status(
+            xp.where(self.failed, self.code, np.int32(0)), xp.where(self.failed, self.step, np.int32(-1))
+        )
 
     @property
     def message(self) -> str:

@@ -39,7 +39,13 @@ def assess(landscape: Landscape, minimum: Minimum, run: Sensitivity) -> Assessme
     objective, prior = landscape.objective_of(run), landscape.prior_at(point)
     around = Surroundings(
         None if prior is None else prior.slopes**2,
-        lambda: jax.jacfwd(lambda at: landscape.evaluate(at).gradient)(point),
+        lambda: (
+            uncertainty.hessian_by_differences(
+                landscape, point, objective.quadratic(landscape.as_fitted(run))
+            )
+            if scoring.laws
+            else jax.jacfwd(lambda at: landscape.evaluate(at).gradient)(point)
+        ),
     )
     covariance, information = objective.precision(landscape.as_fitted(run), around)
     stderr = coordinates.errors(point, covariance)

@@ -26,6 +26,7 @@ from .._optimization.options import FitOptions, read_fit_options
 from .._residuals import objectives, statistics
 from .._residuals.directions import sharing_of
 from .._residuals.findings import Findings, Verdict
+from .._residuals.hints import with_doubts
 from .._residuals.outliers import Flags
 from .._xla.compiling import compiled, is_plain_call, is_under_transform
 from .._xla.takeover import Takeover
@@ -55,7 +56,7 @@ def correct(
     """Find the parameters that take the structure out of the filter's residuals.
 
     The default fit weighs the whiteness moments together with the likelihood's score, so it is near the
-    minimum of `loss`, not at it.
+    minimum of `loss`, not at it. Under an `observation_law` the default is the likelihood alone.
 
     The paper's own recipe is `objective="paper", lags=2, optimizer=optax.sgd(0.1)`.
 
@@ -202,4 +203,10 @@ def _with_outliers_set_aside(first: Correction, series: Series, options: FitOpti
     test = first._verdict.whole.test
     if not (first.converged and (test.has_heavy_tails or np.asarray(first.p_value) < LEVEL)):
         return first._verdict
-    return first._verdict.with_outliers_set_aside(series.y, again, LEVEL)
+    p_value = float(first.p_value)
+    verdict = first._verdict.with_counts(series.y, p_value < LEVEL, LEVEL).with_outliers_set_aside(
+        series.y, again, LEVEL
+    )
+    return (
+        replaced(verdict, hints=with_doubts(verdict.hints, series, p_value)) if p_value < LEVEL else verdict
+    )

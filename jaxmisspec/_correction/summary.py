@@ -69,6 +69,8 @@ def _wrong_noise(fit: "Correction") -> str | None:
     rest = fit._verdict.rest
     scores = np.asarray(rest.noise_scores)
     noise = int(np.argmax(np.abs(scores)))
+    if abs(scores[noise]) >= _NOTABLE_NOISE_SCORE and (on_law := fit._verdict.on_law(noise)):
+        return f"{on_law} The corrected values may only be making up for it."
     if abs(scores[noise]) < _NOTABLE_NOISE_SCORE or not rest.test.is_explained_by(scores[noise]):
         return None
     if fit._verdict.whole.test.has_heavy_tails and not fit._verdict.faults_dynamics(LEVEL):

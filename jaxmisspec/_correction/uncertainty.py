@@ -8,15 +8,17 @@ from jaxtyping import Bool, Float
 
 from .._base import arrow, linalg
 from .._base.arrow import Arrow, Curvature
-from .._base.backend import Array, namespace
+from .._base.backend import Array, each, namespace
 from .._innovations.jacobians import NOISES
 from .._innovations.scoring import Scoring
 from .._model.coordinates import Coordinates, Vector
+from .._optimization.landscape import Landscape
 from .._optimization.prior import Prior
-from .._residuals import statistics
+from .._residuals import law_scores, statistics
 from .._residuals.moments import Moments
-from .._residuals.objectives import Likelihood
+from .._residuals.objectives import Likelihood, Quadratic
 from .._residuals.sensitivity import Sensitivity
+from .._residuals.sizes import moments_for
 from .._residuals.statistics import Test
 
 # Variance inflation is about 1 on AR(1), and about 10,000 for the square-root model's two parameters.
@@ -49,6 +51,23 @@ def find_unidentified(
     return (own == 0) | ((inflation > _HIGH_INFLATION) & xp.any(trades_off & is_loose[None], axis=1))
 
 
+def hessian_by_differences(
+    landscape: Landscape, point: Vector, local: Quadratic
+) -> Float[Array, "free free"]:
+    """Of the exact gradient, a small share of a standard error on. It needs no second program on the host."""
+    xp, own = landscape.xp, arrow.diagonal(local.curvature)
+    errors = xp.sqrt(linalg.divide(2 * local.unit, own, own > 0))
+    errors = xp.where(landscape.coordinates.is_unbounded, errors, xp.minimum(errors, 1))
+    steps = (point + linalg.epsilon(point) ** 0.25 * xp.where(own > 0, errors, 1)) - point
+
+    def gradient(move: Vector) -> Vector:
+        return landscape.evaluate(point + move).gradient
+
+    moves = xp.concatenate([0 * steps[None], linalg.dense(steps)])
+    gradients = each(gradient, moves) if xp is np else jax.lax.map(gradient, moves)
+    return linalg.symmetrize((gradients[1:] - gradients[:1]) / steps[:, None])
+
+
 class Structure(NamedTuple):
     test: Test
     noise_scores: Float[Array, " noises"]
@@ -58,14 +77,14 @@ def structure_test(
     run: Sensitivity, scoring: Scoring, prior: Prior | None, at_bound: Array, moments: Moments | None = None
 ) -> Structure:
     """N·Ĵ at its own minimum, which is one linear step from a fit."""
-    xp = namespace(run.residuals.standardized)
+    xp, fitted, run = namespace(run.residuals.standardized), run, run.as_tested()
     values = run.residuals.standardized
     if scoring.runs_free:
         zero = xp.zeros((), values.dtype)
         return Structure(Test(zero, np.int32(0), *[zero] * 5), xp.zeros(len(NOISES), values.dtype))
 
     def precision() -> Curvature:
-        information = Likelihood(scoring, run.coverage).information(run)
+        information = Likelihood(scoring, run.coverage).information(fitted)
         information = arrow.add(information, information, run.coverage.rows / 2 - 1)
         return information if prior is None else arrow.add_diagonal(information, prior.slopes**2)
 
@@ -75,7 +94,7 @@ def structure_test(
     )
     evidence = statistics.gather_evidence(
         run._replace(residuals=run.residuals._replace(standardized=values)),
-        moments or Moments(scoring, run.coverage),
+        moments or moments_for(scoring, run.coverage),
     )
     at_bound, prior = jax.tree.map(lambda of_free: of_free[shared], (at_bound, prior))
     vectors, slopes = xp.concatenate([evidence.moments[None], evidence.noise_slopes]), evidence.slopes
@@ -91,4 +110,8 @@ def structure_test(
     unreached, _ = statistics.remainder(vectors[1:], slopes)
     is_distinct = xp.sum(unreached**2, axis=1) > 1e-3 * xp.sum(vectors[1:] ** 2, axis=1)
     noise_scores = xp.where(is_distinct, statistics.scores(left[0], left[1:]), 0)
-    return Structure(Test.of(left[0], evidence, xp.where(evidence.size > 0, count - rank, 0)), noise_scores)
+    test = Test.of(left[0], evidence, xp.where(evidence.size > 0, count - rank, 0))
+    if scoring.laws and len(noise_scores):
+        on_moments, noise_scores = noise_scores, law_scores.noise_scores(fitted, is_fitted=True)
+        test = test._replace(of_suspect=law_scores.of_main_suspect(noise_scores, on_moments))
+    return Structure(test, noise_scores)

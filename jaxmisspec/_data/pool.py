@@ -24,6 +24,7 @@ from .._xla import fusion
 from .._xla.compiling import is_plain_call
 from . import arrays
 from .labels import Labels
+from .law_checks import check_readings
 from .problem import Precautions, Problem, first_precautions, read_problem
 from .records import Records
 
@@ -127,15 +128,18 @@ def skips_rows(series: Series, burn_in: int) -> bool:
 
 
 def over_records(
-    series: Series, run: Callable[[Problem, PyTree], tuple[PyTree, Status]], params: PyTree = None
+    series: Series, run: Callable[..., tuple[PyTree, Status]], params: PyTree = None, numbers: bool = False
 ) -> tuple[PyTree, Status]:
-    """`run(problem, params)` gives values for each row. These are all the rows', with the first failure."""
+    """`run(problem, params)` gives values for each row. These are all the rows', with the first failure.
+
+    With `numbers`, a record's run gets its number too.
+    """
     params = series.layout.tree(series.values) if params is None else params
     if not isinstance(series, Pool):
         return run(series, params)
 
     def one(problem: Problem, params: PyTree, record: Array) -> tuple[PyTree, Status]:
-        rows, status = run(problem, params)
+        rows, status = run(problem, params, *[record] * numbers)
 
         def among_all(row: Array) -> Array:
             return jnp.where(row < 0, -1, jnp.asarray(series.timeline.starts)[record] + row)
@@ -241,7 +245,15 @@ def read_series(
     model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
 ) -> tuple[Series, Labels]:
     """`read_problem`, for a function that takes `Records` too. It holds no array of the caller's."""
-    model = _with_own_arrays(model)
+    series, labels = _read_series(_with_own_arrays(model), params, y, inputs, method)
+    if series.model.observation_law is not None and is_plain_call():
+        check_readings(series, labels)
+    return series, labels
+
+
+def _read_series(
+    model: StateSpaceModel, params: PyTree, y: Any, inputs: PyTree, method: Filter | None
+) -> tuple[Series, Labels]:
     if not isinstance(y, Records):
         problem, labels = read_problem(model, params, y, inputs, method)
         return problem, arrays.with_input_index(labels, inputs)
@@ -252,7 +264,8 @@ def read_series(
     labels = dataclasses.replace(labels, states=model.state_names)
     rows: Any = np.array(y.y, dtype) if is_plain_call() else jnp.array(y.y, dtype)
     inputs = arrays.read_inputs(y.inputs, len(rows), dtype, labels)
-    whole = Problem(model, checked_method(method, model.method), given, values, rows, inputs)
+    method = checked_method(method, model.method, model.observation_law)
+    whole = Problem(model, method, given, values, rows, inputs)
     layout = _read_ownership(whole, y.own + model._own, len(y))
     values = layout.spread(given, values)
     if is_plain_call():

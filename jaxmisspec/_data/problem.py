@@ -106,7 +106,7 @@ def read_problem(
         y = jnp.asarray(y, dtype).reshape(len(y), -1)
     problem = Problem(
         model,
-        checked_method(method, model.method),
+        checked_method(method, model.method, model.observation_law),
         layout,
         values,
         y,

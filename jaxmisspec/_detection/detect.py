@@ -5,31 +5,36 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base import checks
-from .._base.backend import namespace
+from .._base.backend import namespace, on_host
 from .._base.results import on_device, replaced
 from .._base.status import StatusCode, first_of, status_if
 from .._data.padding import padded, trimmed
 from .._data.pool import Series, read_series
 from .._data.problem import deliver
 from .._innovations.jacobians import FilterPass
+from .._innovations.of_particles import particle_residuals
 from .._innovations.residuals import status_of_data, status_of_precision
 from .._innovations.scoring import Scoring, check_channels
-from .._kalman.interface import Filter
+from .._kalman.interface import BayesFilter
 from .._model import parameters
 from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
-from .._residuals import moments, objectives, statistics
+from .._particles.particles import Particles, split_method, without_derivatives
+from .._residuals import law_scores, moments, objectives, statistics
 from .._residuals.directions import moves_of, sharing_of
 from .._residuals.findings import Findings, Verdict
+from .._residuals.hints import with_doubts
 from .._residuals.outliers import Flags
 from .._residuals.sensitivity import Sensitivity, check_room
+from .._residuals.sizes import moments_for
 from .._xla.compiling import compiled, is_plain_call
 from .._xla.takeover import Takeover
 from . import classical
 from .detection import Detection
+from .simulated import read_simulations, simulate_test
 
 
 def detect(
@@ -44,7 +49,9 @@ def detect(
     residual: str = "interpolation",
     fitted: int = 0,
     burn_in: int = 0,
-    method: Filter | None = None,
+    method: BayesFilter | None = None,
+    simulations: int | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> Detection:
     """Test whether the filter's residuals are white, and rank the parameters that could be to blame.
 
@@ -61,28 +68,73 @@ def detect(
         fitted: How many parameters were fitted to these same data. Each takes one degree of freedom from
             the verdict and from the Ljung-Box tests.
         burn_in: How many first rows to filter but not score.
-        method: The filter. None takes the model's own.
+        method: The filter. None takes the model's own. With `Particles`, the tests are of their quantile
+            residuals, and the model's own filter ranks the suspects.
+        simulations: How many series to draw from the model, such as 199, with these inputs and gaps. The
+            p-value is then the data's rank among them, which holds for any filter and any length.
+        key: Draws those series. None draws the same ones every time for the same data.
+
+    Returns:
+        A `Detection`: the verdict, a score for each free parameter, and the checks of each channel.
+
+    Raises:
+        ValueError: The data are too short or do not fit the model, or an argument is out of range.
+        TypeError: An argument has the wrong form.
     """
-    problem, labels = read_series(model, params, y, inputs, method)
-    scoring = objectives.read_scoring(problem.y.shape, problem.method, "whiteness", residual, lags, burn_in)
+    gaussian, particles = split_method(method, model)
+    problem, labels = read_series(model, params, y, inputs, gaussian)
+    law = model.observation_law
+    scoring = objectives.read_scoring(
+        problem.y.shape, problem.method, "whiteness", residual, lags, burn_in, law
+    )
+    if particles is not None and scoring.outliers:
+        raise ValueError(
+            "Particles allows for no outliers, and the model's own method does. Give it EKF() or UKF()."
+        )
     check_channels(problem, labels, scoring)
     entries = parameters.select_free(model, problem.layout, free)
     level, fitted = checks.probability("level", level), checks.whole_number("fitted", fitted, 0)
-    if not is_plain_call():
-        return deliver(
-            _compiled_detection(problem, scoring, entries, jnp.asarray(level, problem.y.dtype), fitted),
-            labels,
+    count, key_data = read_simulations(simulations, key, level)
+
+    def ranked(result: Detection) -> Detection:
+        return (
+            result
+            if count is None
+            else _among_simulations(result, problem, scoring, particles, count, key_data)
         )
-    options = (scoring, entries, np.asarray(level, problem.y.dtype), fitted)
+
+    if not is_plain_call():
+        problem = problem if particles is None else without_derivatives(problem)
+        level = jnp.asarray(level, problem.y.dtype)
+        return deliver(
+            ranked(_compiled_detection(problem, scoring, entries, level, fitted, particles)), labels
+        )
+    options = (scoring, entries, np.asarray(level, problem.y.dtype), fitted, particles)
 
     def again(_: Findings, hidden: Flags) -> Findings | None:
         later = _plain_detection(problem._replace(y=np.where(hidden, np.nan, problem.y)), *options)
         return None if later.status.failed else later._verdict.whole
 
-    result = _plain_detection(problem, *options)
-    if result.misspecified:
-        result = replaced(result, _verdict=result._verdict.with_outliers_set_aside(problem.y, again, level))
-    return deliver(result, labels)
+    result = ranked(_plain_detection(problem, *options))
+    verdict, is_rejected = result._verdict, bool(result.misspecified)
+    if is_rejected or verdict.whole.test.has_heavy_tails:
+        verdict = verdict.with_counts(problem.y, is_rejected, level)
+    if is_rejected:
+        verdict = verdict.with_outliers_set_aside(problem.y, again, level)
+    if is_rejected and count is None and particles is None:
+        verdict = replaced(verdict, hints=with_doubts(verdict.hints, problem, float(result.p_value)))
+    return deliver(result if verdict is result._verdict else replaced(result, _verdict=verdict), labels)
+
+
+def _among_simulations(result: Detection, problem: Series, *options: Any) -> Detection:
+    simulated, of_draws = simulate_test(
+        problem, *options, (result.statistic, result.degrees_of_freedom, result.level)
+    )
+    status = first_of(result.status._failure, of_draws, result.status)
+    p_value = jnp.where(status.failed, jnp.nan, simulated.p_value)
+    # A rank's p-value takes few values, and the level is met exactly if the one at the level rejects.
+    is_rejected = p_value <= result.level * (1 + 1e-6)
+    return replaced(result, p_value=p_value, misspecified=is_rejected, status=status, _simulated=simulated)
 
 
 def _plain_detection(problem: Series, *options: Any) -> Detection:
@@ -95,8 +147,20 @@ def _plain_detection(problem: Series, *options: Any) -> Detection:
     return trimmed(replaced(result, nis=nis, _verdict=verdict), ("residuals",), rows)
 
 
+def _refereed(run: Sensitivity, problem: Series, particles: Particles, burn_in: int) -> Sensitivity:
+    """With the particles' residuals and status."""
+    values, status = on_host(particle_residuals(padded(problem), particles, burn_in))
+    residuals = run.residuals._replace(quantile=values[: len(problem.y)])
+    return run._replace(residuals=residuals, coverage=run.coverage._replace(status=status))
+
+
 def run_detection(
-    problem: Series, scoring: Scoring, free: Entries, level: Float[Array, ""], fitted: int
+    problem: Series,
+    scoring: Scoring,
+    free: Entries,
+    level: Float[Array, ""],
+    fitted: int,
+    particles: Particles | None = None,
 ) -> Detection:
     """In traced code, or on NumPy data around one compiled pass of the filter."""
     xp, layout, sharing = namespace(problem.y), problem.layout, sharing_of(problem.layout, free)
@@ -104,13 +168,12 @@ def run_detection(
     moves = moves_of(sharing, len(free), problem.y.dtype)
     check_room(problem, scoring, len(moves))
     # With one channel the two residuals are the same, and a fit of the model then shares this pass.
-    shown = shown if problem.y.shape[1] > 1 else "standardized"
+    shown = shown if problem.y.shape[1] > 1 and not scoring.laws and particles is None else "standardized"
     wanted = tuple(dict.fromkeys((*objectives.Objective.needs(scoring), shown)))
     differentiate = FilterPass(problem, scoring, free, wanted, with_noise=True)
     run = Sensitivity.of(differentiate(problem.values[np.array(free, int)], moves), sharing)
-    evidence = statistics.gather_evidence(run, moments.Moments(scoring, run.coverage))
-    test = statistics.Test.of(evidence.moments, evidence, evidence.size - fitted)
-    statistic, degrees = test.statistic, test.degrees_of_freedom
+    whiteness = moments_for(scoring, run.coverage)
+    evidence = statistics.gather_evidence(run.as_tested(), whiteness)
     standardized, scored = run.residuals.standardized, run.coverage.scored
     trusted = moments.trusted(standardized, standardized, scoring.outliers)
     # The moments are sums over all records, which one record's own parameter hardly moves.
@@ -120,16 +183,31 @@ def run_detection(
     )
     scores = run.directions.with_shared(direct, shared)
     noise_scores = statistics.scores(evidence.moments, evidence.noise_slopes)
+    explained_shares = direct * xp.abs(direct) / xp.sum(trusted**2)
+    of_suspect, on_moments = None, (scores, noise_scores)
+    if scoring.laws:
+        scores, noise_scores = law_scores.parameter_scores(run), law_scores.noise_scores(run, is_fitted=False)
+        of_suspect = law_scores.of_main_suspect(*map(xp.concatenate, ((scores, noise_scores), on_moments)))
+    if particles is not None:
+        scores, noise_scores, explained_shares = (
+            xp.where(run.coverage.status.failed, 0, own) for own in (scores, noise_scores, explained_shares)
+        )
+        run = _refereed(run, problem, particles, scoring.burn_in)
+        evidence = statistics.gather_evidence(run.as_tested(), whiteness)
+    if run.residuals.quantile is not None:
+        shown, standardized, trusted = "quantile", run.residuals.quantile, run.residuals.quantile
+    test = statistics.Test.of(evidence.moments, evidence, evidence.size - fitted)._replace(of_suspect=of_suspect)
+    statistic, degrees = test.statistic, test.degrees_of_freedom
     status = first_of(
-        status_of_data(run.coverage, scoring),
+        status_of_data(run.coverage._replace(status=run.coverage.status._failure), scoring),
         status_if(degrees == 0, StatusCode.TOO_LITTLE_DATA),
         status_if(~xp.isfinite(statistic + scores.sum() + noise_scores.sum()), StatusCode.NOT_FINITE),
+        run.coverage.status,
         status_of_precision(run.residuals, run.coverage, scoring),
     )
     p_value = statistics.chi_square_tail(xp.where(status.failed, xp.nan, statistic), degrees)
     values = moments.trusted(getattr(run.residuals, shown), standardized, scoring.outliers)
     correlations, sds = classical.autocorrelations(values, run.coverage, scoring.lags)
-    explained_shares = direct * xp.abs(direct) / xp.sum(trusted**2)
     findings = Findings.of(test, noise_scores, run, scoring, scores, explained_shares)
     return Detection(
         misspecified=p_value < level,

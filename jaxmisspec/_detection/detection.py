@@ -11,8 +11,9 @@ from .._base.status import Status
 from .._data.labels import NO_LABELS, Labels, optional_import
 from .._data.records import failure
 from .._innovations.jacobians import NOISES
-from .._residuals.findings import Findings, Verdict, direction
+from .._residuals.findings import Verdict, direction
 from .classical import ChiSquareTest, InnovationSize, InputCorrelation
+from .simulated import Simulated
 
 _MOST_ROWS_SHOWN = 12
 # On the χ² scale of the scores. A noise that is the same thing as a free parameter must not win by rounding.
@@ -21,20 +22,23 @@ _NOTABLE_SCORE = 2.0
 _NEARLY_ALL = 0.9
 
 
-def _blame(findings: Findings, names: tuple[str, ...]) -> tuple[str, bool]:
+def _blame(verdict: Verdict, names: tuple[str, ...]) -> tuple[str, bool]:
     """What explains the misfit best, in words, and whether the scores rank the suspects."""
+    findings = verdict.rest
     scores, noise_scores = np.asarray(findings.of_parameters[0]), np.asarray(findings.noise_scores)
     top, noise = np.abs(scores).max(initial=0), int(np.argmax(np.abs(noise_scores)))
     best = max(top, abs(noise_scores[noise]))
     if best < _NOTABLE_SCORE:
         return "No single parameter explains it: the model may lack a term, which `diagnose` looks for.", True
+    # A large score is only a straight line's guess, so a rival needs to come within a share of it.
+    is_close = scores**2 >= min(best**2 - _CLEAR_LEAD, _NEARLY_ALL * best**2)
+    if not is_close.any() and (on_law := verdict.on_law(noise)):
+        return on_law, True
     if not findings.test.is_explained_by(best):
         return (
             "No single value explains it, and this far from a fit the test cannot rank the suspects. Run "
             "`correct`, which fits them together, or `diagnose`, which looks for missing terms too."
         ), False
-    # A large score is only a straight line's guess, so a rival needs to come within a share of it.
-    is_close = scores**2 >= min(best**2 - _CLEAR_LEAD, _NEARLY_ALL * best**2)
     if not is_close.any():
         return (
             f"A wrong noise level explains this best: {NOISES[noise]} looks "
@@ -53,11 +57,13 @@ class Detection(eqx.Module):
     Attributes:
         misspecified: Whether the test rejects at `level`. False if the filter failed: see `status`.
         p_value: The chance of residuals this far from white under a right model. NaN if the filter failed.
+            With `simulations`, it is the data's rank among them.
         statistic: N·Ĵ, about χ² under a right model. Where a changing variance or a season is clearer, it is
             raised to match that test's p-value.
         degrees_of_freedom: Its degrees of freedom.
         scores: A N(0, 1) statistic for each of `names`, positive where the value is too high.
-        noise_scores: The same for the levels of `transition_cov` and `observation_cov`.
+        noise_scores: The same for the levels of `transition_cov` and `observation_cov`. Under a law,
+            the second is negative where the readings scatter more than the law allows.
         autocorrelations: Of each channel's residual, at lags 1 to `lags`.
         autocorrelation_sds: Their standard deviations under a right model.
         residuals: The residuals behind the checks of each channel, with variance 1; NaN where not scored.
@@ -88,6 +94,7 @@ class Detection(eqx.Module):
     _verdict: Verdict
     names: tuple[str, ...] = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
+    _simulated: Simulated | None = None
 
     @property
     def suspects(self) -> list[Any]:
@@ -138,7 +145,7 @@ class Detection(eqx.Module):
             return " ".join(filter(None, [tails, seen, advice])), None
         if not verdict.faults_dynamics(level) and tails:
             return f"{tails} {(without + 'nothing else looks wrong.').capitalize()}", None
-        blame, is_ranked = _blame(verdict.rest, self.names)
+        blame, is_ranked = _blame(verdict, self.names)
         scores = np.asarray(verdict.rest.of_parameters[0])
         lead = [tails, f"{without}the residuals are still not white." if without else None]
         return " ".join(filter(None, [*lead, blame])), scores if is_ranked else None
@@ -169,6 +176,8 @@ class Detection(eqx.Module):
         if self.misspecified:
             explanation, scores = self._explanation()
             words = f"The model is misspecified ({test}). {explanation}"
+        if self._simulated is not None:
+            words += " " + self._simulated.in_words(float(self.level), bool(self.misspecified))
         parts = [tables.paragraph(" ".join([words, *self._verdict.remarks(self.labels)]))]
         if scores is not None and self.names:
             order = np.argsort(-np.abs(scores), kind="stable")

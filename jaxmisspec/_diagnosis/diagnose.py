@@ -97,6 +97,10 @@ def diagnose(
             f"max_repairs={most:,} is more terms than any search could weigh. Give a few, such as 5."
         )
     series, labels = read_series(model, params, y, inputs, method)
+    if model.observation_law is not None:
+        raise ValueError(
+            "diagnose does not take a model with an observation_law. Use `detect` and `correct`."
+        )
     scoring, of_free_run = (
         read_scoring(series.y.shape, series.method, objective, "interpolation", None, burn_in)
         for objective in ("likelihood", "simulation")

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks, linalg, mixture, tables
@@ -17,13 +18,16 @@ from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, is_past, read_series
 from .._data.problem import Problem, deliver
 from .._data.records import RecordLabels
-from .._kalman.interface import Filter
+from .._kalman.interface import BayesFilter
 from .._kalman.square_root import Factored
 from .._kalman.step import Step, observation_cov, state_cov
 from .._kalman.update import Belief
 from .._model.model import StateSpaceModel
+from .._particles.particles import Particles, split_method, without_derivatives
 from .._xla.compiling import is_plain_call
-from . import passes, recursion
+from ..laws._predictive import Predictive
+from ..laws._quantiles import FIRST_SEED
+from . import by_particles, passes, readings, recursion
 from .filter_state import FilterState, begin, check_type, is_of_model, moved_on
 from .front_end import FrontEnd
 
@@ -51,7 +55,8 @@ def state_summary(
 class Filtered(eqx.Module):
     """What the filter saw at each row. The three residuals are NaN where `y` is missing.
 
-    During a diffuse start, a variance that nothing limits yet is infinite, and `standardized` is 0.
+    During a diffuse start, a variance that nothing limits yet is infinite, and `standardized` is 0. Under a
+    law, the prediction and the estimate are the reading's own means, and `standardized` is the quantile residual.
 
     Attributes:
         means: The state's mean given the rows up to and including this one.
@@ -64,6 +69,8 @@ class Filtered(eqx.Module):
         log_likelihood: The log-likelihood of all rows after `burn_in`; -inf if the filter failed.
         status: Names the first bad row, if any.
         state: Pass it as `state=` with the next rows, to go on from the last of these.
+        effective_sample_size: With `Particles`, how many of them each row's weights are worth. Else None.
+        log_likelihood_error: With `Particles`, the Monte Carlo standard error of `log_likelihood`. Else None.
     """
 
     means: Float[Array, "rows states"]
@@ -80,6 +87,9 @@ class Filtered(eqx.Module):
     _noise: Float[Array, "rows channels"] | Float[Array, "rows channels channels"]
     _outliers: float = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
+    _predictive: Predictive | None = None  # Under a law. `_slopes` and `_noise` are then the signal's
+    effective_sample_size: Float[Array, " rows"] | None = None
+    log_likelihood_error: Float[Array, ""] | None = None
 
     @property
     def outlier_probabilities(self) -> Float[Array, "rows channels"]:
@@ -102,6 +112,8 @@ class Filtered(eqx.Module):
         """S, the covariance of the innovation, missing channels included. It is built when asked for."""
         size = self.innovations.size * self.innovations.shape[-1]
         checks.fits_in_memory("innovation_covs", size, self.means.dtype, "Use `standardized`, or fewer rows.")
+        if self._predictive is not None:
+            return _over_rows(readings.reading_cov, self._prior, self._slopes, self._noise, self._predictive)
         return _over_rows(observation_cov, self._prior, self._slopes, self._noise)
 
     def nees(self, true_states: Any) -> Float[Array, " rows"]:
@@ -142,7 +154,12 @@ class Filtered(eqx.Module):
             if self._outliers
             else ""
         )
-        return f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}{count}"
+        if (sizes := self.effective_sample_size) is not None:
+            count = (
+                f" ± {self.log_likelihood_error:.2g}\nEffective sample size: {np.median(sizes):,.0f} at the median, "
+                f"and {np.min(sizes):,.0f} at the least, in {self.labels.row(int(np.argmin(sizes)))}."
+            )
+        return f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}{tables.printable(count)}"
 
 
 @jax.jit
@@ -155,7 +172,7 @@ def _nees(error: Float[Array, " states"], cov: Float[Array, "states states"]) ->
     return jnp.sum(linalg.divide(errors[:, 0] ** 2, variances, ~(variances <= 0)))
 
 
-def _over_rows(function: Any, prior: Belief | Factored, *rest: Array) -> Array:
+def _over_rows(function: Any, prior: Belief | Factored, *rest: Any) -> Array:
     for _ in prior.mean.shape[:-1]:
         function = jax.vmap(function)
     return function(prior, *rest)
@@ -167,7 +184,7 @@ def filter(
     y: Any,
     inputs: PyTree = None,
     *,
-    method: Filter | None = None,
+    method: BayesFilter | None = None,
     burn_in: int = 0,
     state: FilterState | None = None,
 ) -> Filtered:
@@ -185,12 +202,15 @@ def filter(
             the same, while the parameters' values may change. One row of m channels has shape (1, m).
             Columns are matched by name, and dates that do not follow the earlier ones are pointed out.
     """
-    problem, labels = read_series(model, params, y, inputs, method)
-    burn_in = checks.burn_in(burn_in, len(problem.y))
+    gaussian, particles = split_method(method, model)
+    problem, labels = read_series(model, params, y, inputs, gaussian)
+    front_end, option = _FILTER, checks.burn_in(burn_in, len(problem.y))
+    if particles is not None:
+        front_end, option, problem = _BY_PARTICLES, (particles, option), without_derivatives(problem)  # type: ignore[assignment]
     if isinstance(problem, Pool):
         if state is not None:
             raise ValueError("Each of the Records starts afresh. To go on from a state, pass one series.")
-        results, has_inputs = _FILTER.of_records(problem, labels, burn_in), problem.inputs is not None
+        results, has_inputs = front_end.of_records(problem, labels, option), problem.inputs is not None
         assert isinstance(labels, RecordLabels)
         pairs = zip(results.values() if labels.is_dict else results, labels.each, strict=True)
         return labels.gather(_bookmarked(result, None, own, has_inputs) for result, own in pairs)
@@ -201,7 +221,7 @@ def filter(
         problem = problem._replace(inputs=named.like(problem.inputs, state._first_input))
         bare = replaced(state, _bookmark=NO_BOOKMARK)  # Labels stay out of compiled code.
     return deliver(
-        _bookmarked(_FILTER.of_one(problem, burn_in, bare), state, labels, inputs is not None), labels
+        _bookmarked(front_end.of_one(problem, option, bare), state, labels, inputs is not None), labels
     )
 
 
@@ -240,7 +260,9 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
             step.updated.mean,
             state_cov(step.posterior),
             step.prior._replace(doubt=None),
-            [jnp.where(step.observed, residual, jnp.nan) for residual in residuals],
+            readings.keep_signals(step)
+            if system.has_law
+            else [jnp.where(step.observed, residual, jnp.nan) for residual in residuals],
             step.log_likelihood,
             step.slope,
             step.noise,
@@ -250,13 +272,18 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
 
     last, kept, status = passes.scan_to_end(system, problem, keep, None if state is None else state._belief)
     means, covs, prior, residuals, terms, slopes, noise, variances, is_imprecise = kept
+    levels, predictive, random = problem.y, None, None
+    if system.has_law:
+        seed = FIRST_SEED if state is None or state._random is None else state._random["seed"]
+        residuals, noise, predictive, seed = readings.residuals_of(system, problem.y, residuals, seed)
+        levels, random = jnp.where(jnp.isnan(levels), 0, predictive.mean), {"seed": seed}
     v, zeta, standardized = residuals
     status = first_of(
         problem.status(),
         status_if(is_foreign, StatusCode.OTHER_MODEL),
         status,
         recursion.status_of_precision(
-            recursion.believed(problem.y, standardized, problem.method.outliers), variances
+            recursion.believed(levels, standardized, problem.method.outliers), variances
         ),
         status_if(is_imprecise.any(), StatusCode.LOW_PRECISION),
     )
@@ -274,25 +301,32 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         standardized,
         log_likelihood,
         status,
-        state,
+        replaced(state, _random=random),
         prior,
         slopes,
         noise,
         problem.method.outliers,
+        _predictive=predictive,
     )
 
 
-_FILTER = FrontEnd(
-    _filter,
-    (
-        "means",
-        "covs",
-        "predicted_means",
-        "innovations",
-        "interpolations",
-        "standardized",
-        "_prior",
-        "_slopes",
-        "_noise",
-    ),
+def _filter_by_particles(
+    problem: Problem, option: tuple[Particles, int], state: FilterState | None, record: Any = 0
+) -> Filtered:
+    return Filtered(**by_particles.fields_of_filtered(problem, *option, state, record))
+
+
+_BY_ROW = (
+    "means",
+    "covs",
+    "predicted_means",
+    "innovations",
+    "interpolations",
+    "standardized",
+    "_prior",
+    "_slopes",
+    "_noise",
+    "_predictive",
+    "effective_sample_size",
 )
+_FILTER, _BY_PARTICLES = FrontEnd(_filter, _BY_ROW), FrontEnd(_filter_by_particles, _BY_ROW, numbers=True)

@@ -20,6 +20,7 @@ from .._kalman.step import state_cov
 from .._kalman.update import Belief
 from .._model.system import System
 from .._storage import saving
+from ..laws._channels import names_of
 
 # Saved states hold this number. Raise it when a leaf, a setting or the probe changes.
 VERSION = 1
@@ -45,6 +46,8 @@ class FilterState(eqx.Module):
     _first_input: list[Any]
     _probe: Float[Any, " size"]
     _bookmark: Bookmark = eqx.field(static=True, default=NO_BOOKMARK, metadata={"optional": True})
+    # Under a law or with particles: the seed of the quantile residuals, and the particles with their key.
+    _random: dict[str, Any] | None = eqx.field(default=None, metadata={"optional": True})
 
     @property
     def mean(self) -> Float[Array, " states"]:
@@ -76,7 +79,11 @@ def _settings(problem: Problem, system: System) -> dict[str, str]:
     inputs = jax.tree.leaves_with_path(problem.inputs)
     settings = {
         "another precision (float32 or float64)": problem.values.dtype.name,
-        "another model: its number of states or channels differs": (system.states, system.channels),
+        "another model: its number of states or channels differs, or its law": (
+            system.states,
+            system.channels,
+            *names_of(problem.model.observation_law),
+        ),
         "another model: its diffuse states differ": system.is_diffuse.tolist(),
         "another model: its parameters have other names": problem.layout.names,
         "another form of inputs": [(jax.tree_util.keystr(path), rows.shape[1:]) for path, rows in inputs],
@@ -97,6 +104,7 @@ def _probe(system: System) -> list[Float[Array, " size"]]:
         values.append(
             noise * weights(len(noise)) if noise.ndim == 1 else linalg.matvec(noise, weights(len(noise)))
         )
+    values += system.probe_of_laws(x, u)
     return [jnp.where(jnp.isfinite(value), value, 0) for value in jax.lax.stop_gradient(values)]
 
 

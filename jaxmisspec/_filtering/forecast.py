@@ -13,11 +13,13 @@ from .._data.future import read_future
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Pool, read_series
 from .._data.problem import Problem, deliver
-from .._kalman.interface import Filter
+from .._kalman.interface import BayesFilter
 from .._kalman.step import Carried, observation_cov, state_cov
 from .._model import clues
 from .._model.model import StateSpaceModel
-from . import recursion
+from .._particles.particles import Particles, split_method, without_derivatives
+from ..laws._predictive import Predictive
+from . import by_particles, readings, recursion
 from .filter import state_columns
 from .front_end import FrontEnd
 
@@ -30,7 +32,7 @@ class Forecast(eqx.Module):
     Attributes:
         means: The state's mean.
         covs: Its covariance.
-        observation_means: The observation's mean.
+        observation_means: The observation's mean. Under a law it is the reading's own, not the signal's.
         observation_covs: Its covariance, noise included.
         status: Names the first bad row, counted from the start of `y`.
     """
@@ -41,18 +43,43 @@ class Forecast(eqx.Module):
     observation_covs: Float[Array, "steps channels channels"]
     status: Status
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
+    _predictive: Predictive | by_particles.Draws | None = None
 
     def _observation_sds(self) -> Float[Array, "steps channels"]:
         return jnp.sqrt(jnp.diagonal(self.observation_covs, axis1=-2, axis2=-1))
 
+    def interval(
+        self, level: float = 0.95
+    ) -> tuple[Float[Array, "steps channels"], Float[Array, "steps channels"]]:
+        """The central band of each reading. Under a law it is the law's own, so a count's is whole numbers.
+
+        Args:
+            level: The least share of the readings that it holds.
+
+        Returns:
+            The lower and the upper limits, each of shape (steps, m).
+
+        Raises:
+            ValueError: `level` is not between 0 and 1.
+        """
+        return readings.interval(self.observation_means, self._observation_sds(), self._predictive, level)
+
+    def _band(self) -> dict[str, Any]:
+        """Only where the mean and the standard deviation do not give it."""
+        return {} if self._predictive is None else dict(zip(("lower", "upper"), self.interval(), strict=True))
+
     def to_frame(self) -> Any:
-        """Means and standard deviations as a pandas frame. An evenly spaced index of `y` is continued."""
+        """Means and standard deviations as a pandas frame. An evenly spaced index of `y` is continued.
+
+        Under a law, or from particles, it has the 95% band too.
+        """
         channels = self.labels.channels(self.observation_means.shape[-1])
         return self.labels.frame(
             {
                 **state_columns(self.means, self.covs, self.labels),
                 "observation": (self.observation_means, channels),
                 "observation_sd": (self._observation_sds(), channels),
+                **{f"observation_{side}": (limits, channels) for side, limits in self._band().items()},
             }
         )
 
@@ -60,11 +87,13 @@ class Forecast(eqx.Module):
         if self.status.code.ndim:
             return f"A batch of shape {self.status.code.shape}: {self.status}"
         steps, channels = self.observation_means.shape
-        pairs = jnp.stack([self.observation_means, self._observation_sds()], axis=2).reshape(steps, -1)
+        band = self._band().values()
+        pairs = jnp.stack([self.observation_means, self._observation_sds(), *band], axis=2).reshape(steps, -1)
         shown = sorted({*range(min(steps, _ROWS_SHOWN - 1)), steps - 1})
+        titles = ("2.5%", "97.5%") if band else ()
         header = [
             "steps ahead",
-            *(title for name in self.labels.channels(channels) for title in (name, "sd")),
+            *(title for name in self.labels.channels(channels) for title in (name, "sd", *titles)),
         ]
         table = tables.table(header, ([row + 1, *pairs[row]] for row in shown))
         return f"{table}\n\n{tables.paragraph(f'Status: {self.status}')}"
@@ -78,17 +107,21 @@ def forecast(
     *,
     steps: int,
     future_inputs: PyTree = None,
-    method: Filter | None = None,
+    method: BayesFilter | None = None,
 ) -> Forecast:
     """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`."""
     steps = checks.whole_number("steps", steps, 1)
-    problem, labels = read_series(model, params, y, inputs, method)
+    gaussian, particles = split_method(method, model)
+    problem, labels = read_series(model, params, y, inputs, gaussian)
 
     _check_room(steps, 1, 1, problem.y.dtype)  # Before the labels are continued
     future, labels = read_future(problem, labels, steps, future_inputs)
+    front_end, option = (_FORECAST, steps) if particles is None else (_BY_PARTICLES, (particles, steps))
+    if particles is not None:
+        problem, future = without_derivatives((problem, future))
     if isinstance(problem, Pool):
-        return _FORECAST.of_records(problem, labels, steps, future)
-    return deliver(_FORECAST.of_one(problem, steps, future), labels)
+        return front_end.of_records(problem, labels, option, future)
+    return deliver(front_end.of_one(problem, option, future), labels)
 
 
 def _check_room(steps: int, states: int, channels: int, dtype: Any) -> None:
@@ -105,13 +138,18 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
     def advance(belief: Carried, u: PyTree) -> tuple[Carried, tuple[Any, ...]]:
         belief, is_valid = problem.method.predict(system, belief, u, False)
         value, slope, noise = problem.method.linear_observation(system, belief, u)
-        cov = observation_cov(belief, slope, noise)
+        cov, predictive = observation_cov(belief, slope, noise), None
+        if system.has_law:
+            predictive, value, cov = readings.predict(system.laws(u), value, cov)
+            is_valid &= ~predictive.laws.faults(value)[0].any()
         is_valid &= (
             jnp.isfinite(value.sum() + belief.mean.sum() + belief.cov.sum()) & (jnp.diag(cov) >= 0).all()
         )
-        return belief, (belief.mean, state_cov(belief), value, cov, is_valid)
+        return belief, (belief.mean, state_cov(belief), value, cov, is_valid, predictive)
 
-    means, covs, y_means, y_covs, is_valid = jax.lax.scan(advance, last, future_inputs, length=steps)[1]
+    means, covs, y_means, y_covs, is_valid, predictive = jax.lax.scan(
+        advance, last, future_inputs, length=steps
+    )[1]
     ahead = status_of_rows(~is_valid, StatusCode.NOT_FINITE)
     rows = len(problem.y) if problem.length is None else problem.length
     ahead = status_if(~ahead.ok, StatusCode.NOT_FINITE, ahead.step + rows)
@@ -123,7 +161,13 @@ def _forecast(problem: Problem, steps: int, future_inputs: PyTree) -> Forecast:
         )
         ahead = with_clue(ahead, StatusCode.STEP_TOO_LONG, Clue(jnp.where(row < 0, row, row + rows), dt))
     status = first_of(problem.status(), status, system.status_of_steps(future_inputs, rows), ahead)
-    return Forecast(means, covs, y_means, y_covs, status)
+    return Forecast(means, covs, y_means, y_covs, status, _predictive=predictive)
 
 
-_FORECAST = FrontEnd(_forecast)
+def _forecast_by_particles(
+    problem: Problem, option: tuple[Particles, int], future_inputs: PyTree, record: Any = 0
+) -> Forecast:
+    return Forecast(**by_particles.fields_of_forecast(problem, *option, future_inputs, record))
+
+
+_FORECAST, _BY_PARTICLES = FrontEnd(_forecast), FrontEnd(_forecast_by_particles, numbers=True)

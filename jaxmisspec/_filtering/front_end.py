@@ -30,17 +30,20 @@ def _further_precautions(problem: Problem, status: Status) -> Precautions:
 class FrontEnd:
     """`run(problem, option, extra)` gives a result whose `row_fields` have a value for each row.
 
-    For records, `extra` has a leading axis of them, and the results come as a list or a dict.
+    For records, `extra` has a leading axis of them, and the results come as a list or a dict. With
+    `numbers`, a record's run gets its number too.
     """
 
-    def __init__(self, run: Callable[..., Any], row_fields: Iterable[str] = ()) -> None:
+    def __init__(
+        self, run: Callable[..., Any], row_fields: Iterable[str] = (), numbers: bool = False
+    ) -> None:
         self._row_fields, self._one = tuple(row_fields), compiled(run)
 
         @compiled
         def on_records(pool: Pool, option: Any, extra: PyTree, precautions: Precautions) -> list[Any]:
             def one(problem: Any, _: PyTree, record: jax.Array) -> Any:
                 own = jax.tree.map(lambda leaf: jnp.asarray(leaf)[record], extra)
-                return run(problem._replace(precautions=precautions), option, own)
+                return run(problem._replace(precautions=precautions), option, own, *[record] * numbers)
 
             return pool.map(one, pool.layout.tree(pool.values))
 

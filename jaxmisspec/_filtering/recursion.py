@@ -63,6 +63,13 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
         result = problem.method.step(system, belief, row.y, row.u, row.is_first, observed)
         return where_real(row.is_real, result.posterior, belief), (keep(result), checkup.of_step(result))
 
+    def with_readings(status: Status) -> Status:
+        return (
+            first_of(system.status_of_readings(problem.y, problem.inputs), status)
+            if system.has_law
+            else status
+        )
+
     if first is not None:
         if not system.is_fused:
             fusion.decline()
@@ -71,7 +78,7 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
             advance,
             first,
             Row(problem.y, problem.inputs, is_first, problem.is_real),
-            system.status_of_noises(),
+            with_readings(system.status_of_noises()),
             checkup,
         )
     first, status = problem.method.start(system)
@@ -80,7 +87,7 @@ def loop_of(system: System, problem: Problem, keep: Callable[[Step], Any], first
         advance,
         square_root.where_it_helps(constraint.confine(system, first)[0]),
         Row(problem.y, problem.inputs, is_first, problem.is_real),
-        status,
+        with_readings(status),
         checkup,
     )
 

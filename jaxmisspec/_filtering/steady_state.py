@@ -57,7 +57,7 @@ def has_fixed_gains(system: System, problem: Problem) -> bool:
         slopes = [linearize(function, x, u)[1] for function in (system.transition, system.observation)]
         return [*slopes, system.transition_cov(x, u), system.observation_cov(x, u)]
 
-    is_kalmans = problem.method.is_kalman_filter and not system.may_have_equalities
+    is_kalmans = problem.method.is_kalman_filter and not (system.has_law or system.may_have_equalities)
     return is_kalmans and tracing.is_constant(matrices, system.initial_mean, system.first_input)
 
 

@@ -15,6 +15,7 @@ from .._data.problem import Problem
 from .._filtering import passes, recursion
 from .._kalman.step import Step
 from .._model.system import System
+from ..laws._quantiles import Ranks
 from .scoring import Scoring
 
 Mask = Bool[Array, "rows channels"]
@@ -32,6 +33,12 @@ class Residuals(NamedTuple):
     innovation: Any = None
     interpolation: Any = None
     scaled_interpolation: Any = None  # Over its standard deviation
+    quantile: Any = None  # Under a law, where `standardized` is a pseudo-reading's
+
+    @property
+    def tested(self) -> Any:
+        """What a right model leaves as N(0, 1) white noise."""
+        return self.standardized if self.quantile is None else self.quantile
 
 
 def input_columns(inputs: PyTree, dtype: Any) -> Float[Array, "rows columns"] | None:
@@ -104,10 +111,12 @@ def run_filter(
     """The named `Residuals`, the readings that a diffuse start takes, the status, and each `also(step)`."""
 
     def keep(step: Step) -> tuple[Any, ...]:
-        fields = {name: getattr(step, name) for name in wanted if name in Residuals._fields[3:]}
+        fields = {name: getattr(step, name) for name in wanted if name in Residuals._fields[3:-1]}
         if scoring.runs_free:
             fields["variance"] = _noise_variances(step)
         return step.scores_only(), Residuals(**fields), also and also(step)
+
+    has_quantiles = "quantile" in wanted
 
     def run(problem: Problem, params: PyTree) -> tuple[Any, Status]:
         system = problem.system(params)
@@ -117,16 +126,21 @@ def run_filter(
             system = without_process_noise(system, problem.system())
         # Under the records' `vmap`, both sides of a faster pass's branches would run.
         if not directions or isinstance(series, Pool):
-            return recursion.scan(system, problem, keep)
-        return passes.scan_with_slopes(system, problem, keep, directions)
+            kept, status = recursion.scan(system, problem, keep)
+        else:
+            kept, status = passes.scan_with_slopes(system, problem, keep, directions)
+        laws = system.laws_by_row(problem.inputs, len(problem.y)) if has_quantiles else None
+        return (*kept, laws and Ranks.of(laws, problem.y, kept[0].signal)), status
 
-    (steps, residuals, more), status = over_records(series, run, params)
+    (steps, residuals, more, ranks), status = over_records(series, run, params)
     # Roots and logarithms cost less here, on all rows at once, than in the loop.
     deviance, variance = -2 * steps.log_densities, steps.surprise.variance
     if scoring.runs_free:  # The start's uncertainty is no part of an output error.
         deviance, variance = deviance + jnp.log(residuals.variance / variance), residuals.variance
     is_kept = is_past(series, scoring.burn_in)[:, None] if skips_rows(series, scoring.burn_in) else True
     every = residuals._replace(standardized=steps.standardized, variance=variance, deviance=deviance)
+    if has_quantiles:
+        every = every._replace(quantile=ranks.residuals()[0])
 
     def masked(name: str) -> Array:
         is_counted = is_kept if name in ("variance", "deviance") else is_kept & steps.scored
@@ -145,6 +159,8 @@ def collect(
 
 
 def status_of_precision(residuals: Residuals, coverage: Coverage, scoring: Scoring) -> Status:
+    if scoring.laws:  # The variances are the signal's, in other units than y.
+        return status_if(False, StatusCode.OK)
     believed = recursion.believed(coverage.y, residuals.standardized, scoring.outliers)
     return recursion.status_of_precision(believed, residuals.variance)
 
@@ -153,6 +169,8 @@ def status_of_data(coverage: Coverage, scoring: Scoring) -> Status:
     """All faults of a run whose residuals are to be scored."""
     xp, y, counts = namespace(coverage.y), coverage.y, coverage.scored.sum(axis=0)
     lowest, highest = (xp.where(xp.isnan(y), np.inf, side).min(axis=0) for side in (y, -y))
-    is_constant = (counts >= scoring.fewest_to_vary) & (lowest == -highest)
+    is_constant = (
+        (counts >= scoring.fewest_to_vary) & (lowest == -highest) & ~scoring.may_be_constant(len(counts))
+    )
     is_poor = (counts.max() < scoring.fewest_values) | is_constant.any()
     return first_of(coverage.status, status_if(is_poor, StatusCode.TOO_LITTLE_DATA))

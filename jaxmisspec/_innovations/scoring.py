@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from .._base.backend import Array
 from .._data.labels import Labels
 from .._data.pool import Series, is_past
+from ..laws._law import Law
 
 RESIDUALS = ("interpolation", "innovation")
 
@@ -35,11 +36,26 @@ class Scoring:
     outliers: float  # The share of bad readings that the filter allows for
     needs_lags: bool
     runs_free: bool
+    laws: tuple[type[Law], ...] = ()  # The kind of each channel's law, if the model has any
 
     @functools.cached_property
     def of_filter(self) -> "Scoring":
         """Only what a run of the filter depends on, so that other lags and objectives share its code."""
         return Scoring("", "", 0, False, self.burn_in, self.outliers, False, self.runs_free)
+
+    @property
+    def tested(self) -> tuple[str, ...]:
+        """The field of `Residuals` that the tests read."""
+        return ("quantile",) if self.laws else ("standardized",)
+
+    @property
+    def sized(self) -> tuple[int, ...]:
+        """The channels whose signal shows only in the size of a reading."""
+        return tuple(channel for channel, law in enumerate(self.laws) if law._sets_size)
+
+    def may_be_constant(self, channels: int) -> Bool[np.ndarray, " channels"]:
+        """A rare event's count may well be 0 throughout."""
+        return np.array([law.is_discrete for law in self.laws] or [False] * channels)
 
     @property
     def fewest_values(self) -> int:
@@ -71,7 +87,9 @@ def check_channels(series: Series, labels: Labels, scoring: Scoring) -> None:
     if not len(y):
         raise ValueError(f"burn_in={scoring.burn_in} leaves no row of any record. Lower it.")
     counts, lowest, highest = (~np.isnan(y)).sum(axis=0), np.fmin.reduce(y), np.fmax.reduce(y)
-    is_constant = (counts >= scoring.fewest_to_vary) & (lowest == highest)
+    is_constant = (
+        (counts >= scoring.fewest_to_vary) & (lowest == highest) & ~scoring.may_be_constant(len(counts))
+    )
     for channel in np.flatnonzero(((counts == 0) & scoring.needs_lags) | is_constant):
         fault = "all missing" if counts[channel] == 0 else f"constant at {lowest[channel]:g}"
         raise ValueError(

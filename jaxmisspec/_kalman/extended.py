@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._base import checks
+from . import assumed_density
 from .interface import Filter, read_share
 from .linear import Channels, Dynamics, Linear, State, linearize
 from .step import Carried, Step, condition
@@ -62,6 +63,8 @@ class EKF(Filter):
         @jax.jit
         def once(x: State, offset: State) -> Step:
             linear = self.linear_observation(system, predicted._replace(mean=x), u)
+            if system.has_law:
+                return assumed_density.condition(system, predicted, linear, y, u, observed, offset)
             return condition(system, predicted, linear, y, observed, self.outliers, offset)
 
         def again(_: Any, carry: tuple[Step, Array]) -> tuple[Step, Array]:

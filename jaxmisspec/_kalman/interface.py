@@ -13,14 +13,23 @@ from jaxtyping import Array, Bool, PyTree
 from .._base import linalg
 from .._base.status import Status
 from .._xla import fusion
-from . import constraint, inflation
+from . import assumed_density, constraint, inflation
 from .linear import Channels, Dynamics, Linear
 from .step import Carried, Step, condition, propagate, with_contradictions
 from .update import Belief
 
 
-class Filter(eqx.Module):
-    """A filter says how it makes a model's two functions linear. All else has a default.
+class BayesFilter(eqx.Module):
+    """What a `method` is: any way to carry a belief about the state from row to row."""
+
+    @property
+    @abc.abstractmethod
+    def description(self) -> str:
+        """The filter and its settings. Studies are saved with it, so it must never change."""
+
+
+class Filter(BayesFilter):
+    """A filter with a Gaussian belief says how it makes a model's two functions linear. All else has a default.
 
     Gaps, the diffuse start, the smoother and the forecast follow from those two. Every field is static.
     """
@@ -32,11 +41,6 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def linear_observation(self, system: Dynamics, belief: Carried, u: PyTree) -> Linear: ...
-
-    @property
-    @abc.abstractmethod
-    def description(self) -> str:
-        """The filter and its settings. Studies are saved with it, so it must never change."""
 
     @property
     def signature(self) -> int | str:
@@ -90,9 +94,10 @@ class Filter(eqx.Module):
     def update(
         self, system: Dynamics, predicted: Carried, y: Channels, u: PyTree, observed: Bool[Array, " channels"]
     ) -> Step:
-        return condition(
-            system, predicted, self.linear_observation(system, predicted, u), y, observed, self.outliers
-        )
+        linear = self.linear_observation(system, predicted, u)
+        if system.has_law:
+            return assumed_density.condition(system, predicted, linear, y, u, observed)
+        return condition(system, predicted, linear, y, observed, self.outliers)
 
     def step(
         self, system: Dynamics, belief: Carried, y: Channels, u: PyTree, is_first: Any, observed: Any = None

@@ -11,6 +11,7 @@ from .._base import linalg
 from .._base.linalg import Covariance
 from .._base.status import Status
 from .._xla.tracing import call_tuned
+from ..laws._channels import ChannelLaws
 
 State = Float[Array, " states"]
 Channels = Float[Array, " channels"]
@@ -23,6 +24,7 @@ class Dynamics(Protocol):
     states: int
     channels: int
     is_diffuse: Bool[np.ndarray, " states"]
+    has_law: bool
     has_constraint: bool
     has_residual: bool
     has_feedback: bool
@@ -38,6 +40,7 @@ class Dynamics(Protocol):
     def observation(self, x: State, u: PyTree) -> Channels: ...
     def transition_cov(self, x: State, u: PyTree) -> Covariance: ...
     def observation_cov(self, x: State, u: PyTree) -> Covariance: ...
+    def laws(self, u: PyTree) -> ChannelLaws: ...
     def goes_forward(self, u: PyTree) -> Bool[Array, ""] | bool: ...
     def feedback(self, x: State, squares: Channels) -> State: ...
     def constrain(self, x: State) -> State: ...

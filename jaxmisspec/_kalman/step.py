@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
 from .._base.linalg import Covariance
+from ..laws._quantiles import Signal
 from . import diffuse, exact, robust, square_root
 from .linear import Channels, Dynamics, Linear, State
 from .square_root import Factored
@@ -19,7 +20,7 @@ Carried = TypeVar("Carried", Belief, Factored)
 
 # Each predicted variance is raised by this many of its own rounding errors.
 _MARGIN = 4
-_SCORED_FROM = ("observed", "surprise", "density")
+_SCORED_FROM = ("observed", "surprise", "density", "signal")
 
 
 class Step(NamedTuple):
@@ -42,6 +43,9 @@ class Step(NamedTuple):
     prediction: Channels | None = None  # Of each reading, observed or not
     # The exact readings that differ from what was known. None if the model has none.
     contradictions: Bool[Array, " channels"] | None = None
+    # Under a law, the fields above are those of a pseudo-reading of the signal, and these are the real one's.
+    signal: Signal | None = None
+    blur: Channels | None = None  # The signal's variance that the state does not explain, a part of `noise`
 
     @property
     def predicted(self) -> Belief:
@@ -95,7 +99,12 @@ class Step(NamedTuple):
         if self.density is not None:
             return jnp.where(counts, jnp.log(self.density * jax.lax.rsqrt(2 * math.pi * variance)), 0)
         square = error**2 / variance if is_diffuse is None else jnp.where(is_diffuse, 0, error**2 / variance)
-        return jnp.where(counts, -0.5 * (square + jnp.log(variance) + math.log(2 * math.pi)), 0)
+        gaussian = jnp.where(counts, -0.5 * (square + jnp.log(variance) + math.log(2 * math.pi)), 0)
+        return (
+            gaussian
+            if self.signal is None
+            else jnp.where(self.scored, self.signal.after.log_density, gaussian)
+        )
 
     def scores_only(self) -> "Step":
         """What `scored`, `standardized` and `log_densities` read. Those work on a stack of rows too."""

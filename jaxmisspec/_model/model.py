@@ -12,7 +12,9 @@ from jaxtyping import ArrayLike, PyTree
 from .._base import checks
 from .._base.status import NOT_A_COVARIANCE
 from .._kalman.extended import EKF
-from .._kalman.interface import Filter
+from .._kalman.interface import BayesFilter, Filter
+from ..laws._channels import GivenLaws, read_laws
+from ..laws._law import Law
 from .bounds import Bounds
 
 StateFunction = Callable[[PyTree, jax.Array, PyTree], Any]
@@ -112,6 +114,24 @@ def check_state_count(model: "StateSpaceModel", start: Any, states: int) -> None
             )
 
 
+def _check_given(law: Any, observation_cov: Any, residual: Any, initial_mean: Any, initial_cov: Any) -> None:
+    if law is not None and observation_cov is not None:
+        raise ValueError(
+            "observation_cov and observation_law were both given, but a law has its own noise. Leave "
+            "observation_cov out or give None, and pass the start by name. A Gaussian channel among others is "
+            "laws.Normal(variance)."
+        )
+    if law is not None and residual is not None:
+        raise ValueError(
+            "residual cannot go with observation_law, which reads y itself and no difference. Leave one out."
+        )
+    if law is None and observation_cov is None:
+        raise TypeError("The model needs an observation_cov, or an observation_law such as laws.Poisson().")
+    for name, value in (("initial_mean", initial_mean), ("initial_cov", initial_cov)):
+        if value is None:
+            raise TypeError(f'The model needs an {name}, as in initial_mean=0.0, initial_cov="diffuse".')
+
+
 class StateSpaceModel(eqx.Module):
     """x_t = transition(p, x_{t-1}, u_t) + noise, and y_t = observation(p, x_t, u_t) + noise.
 
@@ -120,9 +140,9 @@ class StateSpaceModel(eqx.Module):
 
     Args:
         transition: `(p, x, u)` to the mean of the next state.
-        observation: `(p, x, u)` to the mean of the observation.
+        observation: `(p, x, u)` to the mean of the observation, or to the signal of its law.
         transition_cov: A covariance, or a function `(p, x, u)` of the previous state that gives one.
-        observation_cov: A covariance, or a function `(p, x, u)` that gives one.
+        observation_cov: A covariance, or a function `(p, x, u)` that gives one. Left out under a law.
         initial_mean: The mean of x_0, or a function of `p`. Its length sets n.
         initial_cov: The covariance of x_0, a function of `p`, `"stationary"` or `"diffuse"`. Or a list
             with one of those words or a variance for each state, such as `["diffuse", "stationary", 0.5]`.
@@ -137,6 +157,11 @@ class StateSpaceModel(eqx.Module):
             `simulate` uses in place of Gaussian noise.
         method: The filter to use when a call names none. The default is `EKF()`.
         state_names: A name for each state, for summaries, frames and plots.
+        observation_law: One of `laws` for all channels, or a list with one for each, in place of Gaussian noise.
+
+    Raises:
+        TypeError: An argument is missing, or has the wrong form.
+        ValueError: A covariance is not valid, or a law is given with `observation_cov`, `residual` or `outliers`.
     """
 
     transition: StateFunction
@@ -153,15 +178,16 @@ class StateSpaceModel(eqx.Module):
     simulator: Callable[..., Any] | None
     method: Filter
     state_names: tuple[str, ...] | None = eqx.field(static=True)
+    observation_law: GivenLaws | None
 
     def __init__(
         self,
         transition: StateFunction,
         observation: StateFunction,
         transition_cov: ArrayLike | StateFunction,
-        observation_cov: ArrayLike | StateFunction,
-        initial_mean: ArrayLike | Callable[[PyTree], Any],
-        initial_cov: ArrayLike | Callable[[PyTree], Any] | str | Sequence[Any],
+        observation_cov: ArrayLike | StateFunction | None = None,
+        initial_mean: ArrayLike | Callable[[PyTree], Any] | None = None,
+        initial_cov: ArrayLike | Callable[[PyTree], Any] | str | Sequence[Any] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None] | str] | None = None,
         frozen: str | Iterable[str] = (),
         constraint: Callable[[PyTree, jax.Array], Any] | None = None,
@@ -170,11 +196,16 @@ class StateSpaceModel(eqx.Module):
         simulator: Callable[[PyTree, jax.Array, int, PyTree], tuple[Any, Any, Any]] | None = None,
         method: Filter | None = None,
         state_names: str | Iterable[str] | None = None,
+        observation_law: Law | Sequence[Law] | None = None,
     ) -> None:
+        self.observation_law = read_laws(observation_law)
+        _check_given(observation_law, observation_cov, residual, initial_mean, initial_cov)
         self.transition = as_pytree_function("transition", transition, "(p, x, u)")
         self.observation = as_pytree_function("observation", observation, "(p, x, u)")
         self.transition_cov = _covariance("transition_cov", transition_cov, "(p, x, u)")
-        self.observation_cov = _covariance("observation_cov", observation_cov, "(p, x, u)")
+        self.observation_cov = (
+            None if observation_cov is None else _covariance("observation_cov", observation_cov, "(p, x, u)")
+        )
         self.initial_mean = _value_or_function("initial_mean", initial_mean, "of p")
         if is_start_by_state(initial_cov):
             self.initial_cov = start_by_state(initial_cov)
@@ -189,7 +220,7 @@ class StateSpaceModel(eqx.Module):
         self.residual = _optional_function("residual", residual, "(y, predicted)")
         self.prepare = _optional_function("prepare", prepare, "of the parameters")
         self.simulator = _optional_function("simulator", simulator, "(p, key, steps, inputs)")
-        self.method = checked_method(method, EKF())
+        self.method = checked_method(method, EKF(), observation_law)
         self.state_names = _state_names(state_names)
         if isinstance(self.initial_mean, np.ndarray) and self.initial_mean.ndim < 2:
             check_state_count(self, self.initial_cov, self.initial_mean.size)
@@ -205,7 +236,18 @@ class StateSpaceModel(eqx.Module):
         return () if self._extension is None else self._extension.own
 
 
-def checked_method(method: Any, default: Filter) -> Filter:
+def checked_method(method: Any, default: Filter, law: Any = None) -> Filter:
+    if isinstance(method, BayesFilter) and not isinstance(method, Filter):
+        raise TypeError(
+            f"{type(method).__name__} has no derivatives and no Gaussian belief, which are needed here. Use EKF() "
+            f"or UKF(), and check the result by passing method={type(method).__name__}(...) to filter, forecast, "
+            'detect, or loss with objective="likelihood".'
+        )
+    if law is not None and getattr(method, "outliers", 0):
+        raise ValueError(
+            f"outliers={method.outliers:g} cannot go with observation_law. Leave it out, and mark with NaN the "
+            "readings that `detect` names, or take a law with heavy tails: StudentT or NegativeBinomial."
+        )
     if method is not None and not isinstance(method, Filter):
         raise TypeError(f"method must be None or a filter such as EKF() or UKF(), not {method!r}.")
     return default if method is None else method

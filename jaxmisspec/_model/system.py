@@ -12,6 +12,7 @@ from .._base import checks, columns, linalg
 from .._base.linalg import Covariance
 from .._base.status import Clue, Status, StatusCode, first_of, status_if, status_of_rows, with_clue
 from .._kalman.linear import State, linearize
+from ..laws._channels import ChannelLaws
 from . import structure
 from .function import ModelFunction
 from .model import StateSpaceModel, check_state_count, is_start_by_state, start_by_state
@@ -27,6 +28,7 @@ class System:
         self.model, self.dtype, self.inputs, self._is_exact = model, dtype, inputs, is_exact
         self.first_input = jax.tree.map(lambda rows: rows[0], inputs)
         self.has_constraint, self.has_residual = model.constraint is not None, model.residual is not None
+        self.has_law = model.observation_law is not None
         self.p = params
         if model.prepare is not None:
             self.p = self._call("prepare")
@@ -81,7 +83,9 @@ class System:
         return structure.is_always_singular(noise, field, self.p, self.initial_mean, self.first_input)
 
     def _call(self, name: str, *args: Any) -> Any:
-        field = getattr(self.model, name)
+        return self._evaluate(name, getattr(self.model, name), *args)
+
+    def _evaluate(self, name: str, field: Any, *args: Any) -> Any:
         if not callable(field):
             return field
         try:
@@ -92,7 +96,7 @@ class System:
                 "its spelling."
             ) from error
         except TypeError as error:
-            if len(args) == 2 and args[1] is None and "NoneType" in str(error):
+            if args and args[-1] is None and "NoneType" in str(error):
                 raise TypeError(
                     f"The model's {name} seems to use u, so it needs `inputs`: {error}"
                 ) from error
@@ -105,6 +109,8 @@ class System:
         try:
             for function in (self.transition, self.observation, self.transition_cov, self.observation_cov):
                 jax.eval_shape(function, x, u)
+            if self.has_law:
+                jax.eval_shape(self.laws, u)
         except (TypeError, IndexError, ValueError):
             return False
         return True
@@ -136,8 +142,43 @@ class System:
         return cov if self.noise_factors is None else cov * self.noise_factors[0]
 
     def observation_cov(self, x: State, u: PyTree) -> Covariance:
+        if (
+            self.has_law
+        ):  # White noise on the signal: there is none, but a test may ask whether it is missing.
+            return jnp.full(
+                self.channels, 0 if self.noise_factors is None else self.noise_factors[1] - 1, self.dtype
+            )
         cov = self._covariance("observation_cov", self.channels, self._call("observation_cov", x, u))
         return cov if self.noise_factors is None else cov * self.noise_factors[1]
+
+    def laws(self, u: PyTree) -> ChannelLaws:
+        assert self.model.observation_law is not None
+        return ChannelLaws.of(
+            self.model.observation_law,
+            self.channels,
+            lambda *argument: self._evaluate(*argument, u),
+            self.dtype,
+        )
+
+    def laws_by_row(self, inputs: PyTree, rows: int) -> ChannelLaws:
+        return jax.vmap(self.laws, axis_size=rows)(inputs)
+
+    def probe_of_laws(self, x: State, u: PyTree) -> list[Float[Array, " size"]]:
+        """Nothing for a Gaussian model, whose saved states and studies hold no such values."""
+        return [self.laws(u).probe(self.observation(x, u))] if self.has_law else []
+
+    def status_of_laws(self, inputs: PyTree, rows: int) -> Status:
+        """Whether the laws' arguments are in range in every row."""
+        has_bad_law = self.laws_by_row(inputs, rows).faults(jnp.zeros((rows, self.channels), self.dtype))[0]
+        return status_of_rows(has_bad_law.any(axis=1), StatusCode.BAD_LAW)
+
+    def status_of_readings(self, y: Float[Array, "rows channels"], inputs: PyTree) -> Status:
+        """Whether the laws' arguments are in range, and the laws can give these readings."""
+        has_bad_law, is_bad = self.laws_by_row(inputs, len(y)).faults(y)
+        return first_of(
+            status_of_rows(has_bad_law.any(axis=1), StatusCode.BAD_LAW),
+            status_of_rows(is_bad.any(axis=1), StatusCode.BAD_READING),
+        )
 
     def _least_step(self, u: PyTree) -> Float[Array, ""]:
         return functools.reduce(jnp.minimum, [self.time_step(field, u) for field in self._timed])

@@ -17,6 +17,7 @@ from .._kalman.update import Belief
 from .._model.parameters import Entries
 from .._xla import fusion
 from .._xla.compiling import compiled
+from ..laws._quantiles import Ranks, Signal, scrambled
 from . import evidence
 from .evidence import Decision, RunningSums
 
@@ -56,8 +57,10 @@ class _Outcome(NamedTuple):
     updated: Belief
     standardized: Float[Array, " channels"]
     variance: Float[Array, " channels"]
+    log_densities: Float[Array, " channels"]
     scored: Bool[Array, " channels"]
     is_sound: Bool[Array, ""]
+    signal: Signal | None
 
 
 def first_memory(belief: Belief, free: int, channels: int) -> Memory:
@@ -83,7 +86,8 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
 
         def step(*arguments: Any) -> _Outcome:
             s = problem.method.step(system, *arguments)
-            return _Outcome(s.predicted, s.updated, s.standardized, s.surprise.variance, s.scored, s.is_sound)
+            scores = s.standardized, s.surprise.variance, s.log_densities, s.scored
+            return _Outcome(s.predicted, s.updated, *scores, s.is_sound, s.signal)
 
         # This lifts what the model prepared out of the closure, so that it is done once and not in the loop.
         return eqx.filter_closure_convert(step, belief, *_row(problem, 0), memory.is_first)
@@ -92,10 +96,9 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
     return lambda beliefs, *row: eqx.filter_vmap(lambda step, belief: step(belief, *row))(steps, beliefs)
 
 
-def _bank_log_ratios(outcomes: _Outcome, share: float) -> Float[Array, " moves"]:
-    deviances = mixture.deviance(outcomes.standardized**2, share) + jnp.log(outcomes.variance)
-    is_compared = outcomes.scored[:1] & outcomes.scored[1:]
-    ratios = jnp.sum(jnp.where(is_compared, deviances[:1] - deviances[1:], 0), axis=1) / 2
+def _bank_log_ratios(outcomes: _Outcome) -> Float[Array, " moves"]:
+    is_compared, densities = outcomes.scored[:1] & outcomes.scored[1:], outcomes.log_densities
+    ratios = jnp.sum(jnp.where(is_compared, densities[1:] - densities[:1], 0), axis=1)
     return jnp.where(outcomes.is_sound[1:] & ~jnp.isnan(ratios), ratios, -jnp.inf)
 
 
@@ -119,8 +122,10 @@ def run_block(
     count: Int[Any, ""],
     burn_in: Int[Any, ""],
     skip_outliers: Int[Any, ""],
+    first_row: Any = 0,
 ) -> tuple[Memory, Rows]:
-    """Take in the first `count` rows of a block."""
+    """Take in the first `count` rows of a block. Under a law, a count's draw follows its row in the stream."""
+    of_laws = None if problem.model.observation_law is None else problem.system()
     step_all = _stepper(problem, free, tuning.moved, memory)
     share = problem.method.outliers
     limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / problem.y.shape[1]))
@@ -130,12 +135,17 @@ def run_block(
         y, u = _row(problem, position)
         outcomes = step_all(memory.beliefs, y, u, memory.is_first)
         given = jax.tree.map(lambda leaf: leaf[0], outcomes)
+        if of_laws is not None:
+            ranks = Ranks.of(of_laws.laws(u), y, given.signal)
+            quantiles = ranks.residuals(scrambled(first_row + position.astype(np.uint32)))[0]
+            # The signal stands in for y in the check of precision.
+            given, y = given._replace(standardized=jnp.where(given.scored, quantiles, 0)), given.signal.mean
         has_data = given.is_sound & given.scored.any() & (position >= burn_in)
         is_outlier = has_data & jnp.any(jnp.abs(given.standardized) > limit)
         is_skipped = is_outlier & (memory.outliers < skip_outliers)
         is_scored = has_data & ~is_skipped
 
-        of_bank = _bank_log_ratios(outcomes, share)
+        of_bank = _bank_log_ratios(outcomes)
         # Squares of a wild value must stay finite in float32.
         residuals = jnp.clip(given.standardized, -1e9, 1e9)
         of_faults = evidence.fault_log_ratios(residuals, memory.residuals, given.scored, share)
@@ -175,7 +185,13 @@ def run_block(
 
 
 def run(
-    problem: Problem, free: Entries, tuning: Tuning, memory: Memory, burn_in: int, skip_outliers: int
+    problem: Problem,
+    free: Entries,
+    tuning: Tuning,
+    memory: Memory,
+    burn_in: int,
+    skip_outliers: int,
+    first_row: int = 0,
 ) -> tuple[Memory, Rows]:
     """Take in any number of rows. All that depends on their number is NumPy, which compiles nothing."""
     data, parts = jax.tree.map(np.asarray, (problem.y, problem.inputs)), []
@@ -184,8 +200,9 @@ def run(
         positions = start + np.minimum(np.arange(BLOCK), count - 1)
         y, inputs = jax.tree.map(lambda rows: rows[positions], data)  # noqa: B023
         sizes = map(np.int32, (count, min(max(burn_in - start, 0), BLOCK), min(skip_outliers, 2**30)))
+        place = () if problem.model.observation_law is None else (np.uint32((first_row + start) % 2**32),)
         memory, rows = jax.tree.map(
-            np.asarray, run_block(problem._replace(y=y, inputs=inputs), free, tuning, memory, *sizes)
+            np.asarray, run_block(problem._replace(y=y, inputs=inputs), free, tuning, memory, *sizes, *place)
         )
         parts.append(jax.tree.map(lambda column: column[:count], rows))  # noqa: B023
     return memory, jax.tree.map(lambda *columns: np.concatenate(columns), *parts)

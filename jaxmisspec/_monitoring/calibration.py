@@ -64,7 +64,7 @@ class Rehearsal(NamedTuple):
             y = y[: _length_of_run(np.isfinite(y).all(axis=1))]
             # With no row to use, one that is missing gives the shapes.
             problem = problem._replace(y=y if len(y) else np.full_like(self.problem.y, np.nan))
-            last, rows = bank.run(problem, self.free, tuning, memory, 0, self.skip_outliers)
+            last, rows = bank.run(problem, self.free, tuning, memory, 0, self.skip_outliers, path * BLOCK)
             length = min(len(y), _length_of_run(rows.is_sound & rows.is_precise))
             parts.append(jax.tree.map(lambda column: column[:length], rows))  # noqa: B023
             # The evidence carries over, so that the end of a path does not cut a run short.

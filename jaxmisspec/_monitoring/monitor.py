@@ -93,7 +93,7 @@ def monitor(
     recent = bookmark.check_follows(state._bookmark, signs, labels, inputs is not None)
     unscored = options["burn_in"] - int(state.rows)
     memory, rows = bank.run(
-        problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"]
+        problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"], int(state.rows)
     )
     total = np.array(int(state.rows) + len(problem.y), np.int64)
     mark = bookmark.moved_to(state._bookmark, (total, memory.beliefs.mean), labels, recent)

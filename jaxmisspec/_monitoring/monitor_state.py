@@ -22,6 +22,7 @@ from .._model.parameters import Entries
 from .._model.system import System, linearize
 from .._storage import saving
 from .._xla.compiling import compiled
+from ..laws._channels import names_of
 from .bank import Memory, Tuning
 from .evidence import RunningSums
 
@@ -90,6 +91,7 @@ def _open(problem: Problem) -> tuple[Belief, Status, Array, tuple[Array, ...]]:
     noises = (system.transition_cov(x, u), system.observation_cov(x, u))
     sums = (linalg.dense(noise).sum(axis=1) for noise in noises)
     values = (x, *linearize(system.transition, x, u), *observation, *map(linalg.diagonal, noises), *sums)
+    values += tuple(system.probe_of_laws(x, u))
     return belief, status, observation[0], tuple(value.ravel() for value in values)
 
 
@@ -114,7 +116,7 @@ def describe(problem: Problem, free: Entries, **options: Any) -> dict[str, Any]:
     return {
         "another precision (float32 or float64)": problem.values.dtype.name,
         "another number of channels (one row of y has shape (1, m))": problem.y.shape[1],
-        "another model": (problem.layout.limits.tolist(), kinds),
+        "another model": (problem.layout.limits.tolist(), kinds, *names_of(problem.model.observation_law)),
         "other params": (problem.layout.names, problem.values.tolist()),
         "another form of inputs": rows,
         "other `free` parameters": free,

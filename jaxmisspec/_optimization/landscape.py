@@ -25,6 +25,7 @@ Differentiate = Callable[[Vector, Float[Array, "directions free"]], Jacobians]
 
 # Up to this many own parameters the curvature is held in full, which lets secants refine it.
 _MOST_OWN_IN_FULL = 32
+_MOST_RANKED = 2**14
 
 
 def is_compact(sharing: Sharing | None, scoring: Scoring, has_matrices: bool) -> bool:
@@ -68,8 +69,11 @@ class Landscape:
         needs = objectives.BY_NAME[scoring.objective].needs(scoring)
         wanted = tuple(dict.fromkeys((*Objective.needs(scoring), *needs)))
         in_full = FilterPass(series, scoring, free, wanted, test_noise and not scoring.runs_free)
-        # On the host, a lighter pass would be a second program to compile.
-        for_search = None if namespace(series.y) is np else FilterPass(series, scoring, free, needs, False)
+        # On the host a lighter pass is a second program to compile, which only costly quantile residuals repay.
+        is_costly = any(law._has_slow_tails() or series.y.size > _MOST_RANKED for law in scoring.laws)
+        needs = tuple(name for name in needs if name != "quantile")
+        is_lighter = namespace(series.y) is not np or is_costly
+        for_search = FilterPass(series, scoring, free, needs, False) if is_lighter else None
         return cls(coordinates, scoring, sharing, in_full, for_search, options.prior_sd)
 
     def prior_at(self, point: Vector) -> Prior | None:
@@ -120,7 +124,7 @@ class Landscape:
             local = select(by_anchor, local.anchor._replace(anchor=local.anchor), local)
         is_finite = xp.isfinite(local.value + local.gradient.sum() + arrow.diagonal(local.curvature).sum())
         local = local._replace(value=xp.where(run.coverage.status.ok & is_finite, local.value, np.inf))
-        if xp is np and not local.value > self._lowest[0]:  # The assessment will ask for it.
+        if xp is np and self._for_search is self._in_full and not local.value > self._lowest[0]:  # The assessment will ask for it.
             self._lowest = local.value, point, run
         return local
 

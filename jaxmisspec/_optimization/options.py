@@ -49,7 +49,9 @@ def read_fit_options(
     key: Any = None,
 ) -> FitOptions:
     """Checks the options of `correct`. Only the shape and type of `y` are read."""
-    scoring = objectives.read_scoring(y.shape, method, objective, residual, lags, burn_in)
+    if (law := model.observation_law) is not None and objective == "whiteness":
+        objective = "likelihood"  # The residuals of counts hold a random draw, which a fit should not follow.
+    scoring = objectives.read_scoring(y.shape, method, objective, residual, lags, burn_in, law)
     entries = parameters.select_free(model, layout, free)
     if not entries:
         raise ValueError("No parameter is free, so there is nothing to correct. Name one in `free`.")

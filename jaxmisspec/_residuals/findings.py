@@ -14,8 +14,11 @@ from .._base.backend import Array, namespace
 from .._base.results import replaced
 from .._data.labels import Labels
 from .._data.padding import first_rows
+from .._innovations.jacobians import NOISES
 from .._innovations.scoring import Scoring
+from ..laws import Poisson
 from . import moments, outliers, patterns
+from .hints import Hints, small_counts
 from .odd_records import RecordSums
 from .sensitivity import Sensitivity
 from .statistics import Test
@@ -44,7 +47,7 @@ class Findings(NamedTuple):
     def of(
         cls, test: Test, noise_scores: Array, run: Sensitivity, scoring: Scoring, *of_parameters: Array
     ) -> "Findings":
-        values = run.residuals.standardized
+        values = run.residuals.tested
         of_records = (
             None
             if scoring.runs_free
@@ -71,17 +74,25 @@ class Verdict(eqx.Module):
     whole: Findings
     rest: Findings  # Without the hidden readings
     hidden: Bool[Any, "rows channels"]
+    hints: Hints
     allowed_share: float = eqx.field(static=True)  # Of outliers, by the filter
     on_codes: str = eqx.field(static=True, default="")
+    laws: tuple[type, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(cls, findings: Findings, scoring: Scoring) -> "Verdict":
-        return cls(
-            findings,
-            findings,
-            namespace(findings.standardized).zeros(findings.standardized.shape, bool),
-            scoring.outliers,
-        )
+        none = namespace(findings.standardized).zeros(findings.standardized.shape, bool)
+        return cls(findings, findings, none, Hints(none), scoring.outliers, laws=scoring.laws)
+
+    def with_counts(
+        self, y: Float[np.ndarray, "rows channels"], is_rejected: bool, level: float
+    ) -> "Verdict":
+        """Looks for small counts among the readings of a Gaussian model."""
+        if self.laws or not (counts := small_counts(y)).any():
+            return self
+        test, scores = self.whole.test, np.abs(np.asarray(self.whole.noise_scores))
+        faults_noise = test.has_heavy_tails or test.log_p_of_variance < math.log(level) or (scores > 2).any()
+        return replaced(self, hints=Hints(counts, np.bool_(is_rejected and faults_noise)))
 
     def with_outliers_set_aside(
         self,
@@ -90,7 +101,9 @@ class Verdict(eqx.Module):
         level: float,
     ) -> "Verdict":
         """`again` runs with some readings hidden, given the last run. It gives None if it fails."""
-        coded = outliers.codes(y, self.whole.standardized) & ~np.isnan(self.whole.standardized)
+        may_be_bad = ~np.asarray(self.hints.counts) & ~np.isnan(self.whole.standardized)
+        # A law's own residuals show a code, and a run of zeros is none.
+        coded = outliers.codes(y, self.whole.standardized) & may_be_bad & (not self.laws)
 
         def suspects(rest: Findings, hidden: outliers.Flags) -> outliers.Flags:
             if (coded & ~hidden).any():
@@ -98,14 +111,12 @@ class Verdict(eqx.Module):
             may_decide = rest.outlier_share >= _NOTABLE_SHARE or rest.test.p_of_dynamics < level
             if self.allowed_share or not rest.test.has_heavy_tails or not (may_decide or hidden.any()):
                 return hidden
-            return hidden | outliers.first_of_each_run(np.asarray(rest.standardized))
+            return hidden | outliers.first_of_each_run(np.asarray(rest.standardized), may_be_bad)
 
         rest, hidden = outliers.set_aside(self.whole, np.zeros(y.shape, bool), suspects, again, _MOST_ROUNDS)
-        return (
-            Verdict(self.whole, rest, hidden, self.allowed_share, outliers.on_codes(y, hidden))
-            if hidden.any()
-            else self
-        )
+        if not hidden.any():
+            return self
+        return replaced(self, rest=rest, hidden=hidden, on_codes=outliers.on_codes(y, hidden))
 
     def trimmed(self, rows: int) -> "Verdict":
         """Without the padding."""
@@ -115,7 +126,8 @@ class Verdict(eqx.Module):
             part._replace(standardized=first_rows(part.standardized, rows))
             for part in (self.whole, self.rest)
         )
-        return replaced(self, whole=whole, rest=rest, hidden=first_rows(self.hidden, rows))
+        hidden, counts = first_rows((self.hidden, self.hints.counts), rows)
+        return replaced(self, whole=whole, rest=rest, hidden=hidden, hints=self.hints._replace(counts=counts))
 
     @property
     def outliers(self) -> outliers.Flags:
@@ -127,7 +139,7 @@ class Verdict(eqx.Module):
             return np.stack([one.outliers for one in batch])
         if self.hidden.any() or not self.whole.test.has_heavy_tails:
             return np.asarray(self.hidden)
-        return outliers.first_of_each_run(np.asarray(self.whole.standardized))
+        return outliers.first_of_each_run(np.asarray(self.whole.standardized), ~np.asarray(self.hints.counts))
 
     @property
     def is_masked(self) -> bool:
@@ -169,7 +181,8 @@ class Verdict(eqx.Module):
                 "outliers, which is too many: that sensor is broken, or a noise level is far too low."
             )
         if not flags.any():
-            return "The residuals have heavier tails than Gaussian noise has, with no clear outliers."
+            usual = "their law allows" if self.laws else "Gaussian noise has"
+            return f"The residuals have heavier tails than {usual}, with no clear outliers."
         kind = "outliers" if self.whole.outlier_share >= _NOTABLE_SHARE else "heavy tails or outliers"
         text = f"The residuals have {kind}, at {outliers.name_rows(flags, standardized, labels)}."
         first_readings = np.flatnonzero(~np.isnan(standardized).all(axis=1))[:_FIRST_READINGS]
@@ -177,7 +190,23 @@ class Verdict(eqx.Module):
             text += " A wrong initial_mean, or too small an initial_cov, would explain the first."
         if outliers.has_run(flags, standardized):
             return f"{text} They come in a run, as they would after a jump in the state."
+        if self.laws:
+            return (
+                f"{text} If they are bad readings, mark them with NaN. If not, the law's tails are too light."
+            )
         return f"{text} If they are bad readings, mark them with NaN or pass method=EKF(outliers=0.01)."
+
+    def on_law(self, noise: int) -> str | None:
+        """Under a law, the second noise is white noise on the signal, which the model does not have."""
+        if not (self.laws and NOISES[noise] == "observation_cov"):
+            return None
+        score = float(self.rest.noise_scores[noise])
+        if score > 0:
+            return "The readings scatter less than their law says."
+        remedy = "Try laws.NegativeBinomial, with a free dispersion" if Poisson in self.laws else "Widen the law"
+        if not self.rest.test.is_explained_by(score):
+            remedy += ", and test again: a missing term would look like this too"
+        return f"The readings scatter more than their law allows (overdispersion). {remedy}."
 
     def odd_records(self, labels: Any) -> list[Any]:
         sums = self.whole.of_records
@@ -199,4 +228,4 @@ class Verdict(eqx.Module):
             remarks.append(
                 f"The records differ from each other by more than chance, record {odd[0]} the most."
             )
-        return remarks
+        return remarks + self.hints.remarks()

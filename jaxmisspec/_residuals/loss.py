@@ -12,9 +12,11 @@ from .._data import repeats
 from .._data.padding import padded
 from .._data.pool import Series, read_series
 from .._data.problem import Problem
+from .._innovations.of_particles import particle_loss
 from .._innovations.scoring import Scoring, check_channels
-from .._kalman.interface import Filter
+from .._kalman.interface import BayesFilter
 from .._model.model import StateSpaceModel
+from .._particles.particles import split_method, without_derivatives
 from .._xla.compiling import compiled, is_plain_call
 from . import objectives
 
@@ -29,7 +31,7 @@ def loss(
     residual: str = "interpolation",
     lags: int | None = None,
     burn_in: int = 0,
-    method: Filter | None = None,
+    method: BayesFilter | None = None,
 ) -> Float[Array, ""]:
     """The objective Ĵ at these parameters, or infinity if the filter fails.
 
@@ -45,14 +47,27 @@ def loss(
         residual: `"interpolation"` or `"innovation"`. It matters to `"paper"` and `"squared"` only.
         lags: The last lag scored. None takes N // 5, at least 1 and at most min(10, max(2, 40 // m)).
         burn_in: How many first rows to filter but not score.
-        method: The filter. None takes the model's own.
+        method: The filter. None takes the model's own. `Particles` serves the likelihood only.
     """
     is_simple = inputs is None and method is None
     call = repeats.recognise(model, params, y, objective, residual, lags, burn_in) if is_simple else None
     if call is not None and (result := _repeats.run(call)) is not None and math.isfinite(result[0]):
         return result[0]
-    problem, labels = read_series(model, params, y, inputs, method)
-    scoring = objectives.read_scoring(problem.y.shape, problem.method, objective, residual, lags, burn_in)
+    gaussian, particles = split_method(method, model)
+    problem, labels = read_series(model, params, y, inputs, gaussian)
+    law = model.observation_law
+    scoring = objectives.read_scoring(
+        problem.y.shape, problem.method, objective, residual, lags, burn_in, law
+    )
+    if particles is not None:
+        if objective != "likelihood":
+            raise ValueError(
+                f'With Particles, loss takes objective="likelihood" only, not "{objective}". Pass that.'
+            )
+        value, status = particle_loss(padded(without_derivatives(problem)), particles, scoring.burn_in)
+        if is_plain_call():
+            announce(status)
+        return value
     if scoring.needs_lags:
         check_channels(problem, labels, scoring)
     problem = padded(problem)

@@ -99,9 +99,9 @@ def standing_out(standardized: Standardized) -> Flags:
     return flags
 
 
-def first_of_each_run(standardized: Standardized) -> Flags:
+def first_of_each_run(standardized: Standardized, may_be_bad: Any = True) -> Flags:
     """The residuals that stand out, less those that may be echoes of an earlier row or channel."""
-    flags = standing_out(standardized)
+    flags = standing_out(standardized) & may_be_bad
     used = np.flatnonzero(~np.isnan(standardized).all(axis=1))
     in_row = np.pad(flags[used].any(axis=1), (1, 0))[:-1]
     is_echo = scipy.ndimage.maximum_filter1d(in_row, _ECHO, mode="constant", origin=_ECHO // 2)

@@ -32,6 +32,12 @@ class Sensitivity(NamedTuple):
         log_variance = namespace(log_variance).where(self.coverage.scored[None], log_variance, 0)
         return self.slopes.standardized + self.residuals.standardized[None] * log_variance / 2, log_variance
 
+    def as_tested(self) -> "Sensitivity":
+        """With the quantile residuals, if there are any, in place of `standardized`."""
+        if self.residuals.quantile is None:
+            return self
+        return Sensitivity(*(own._replace(standardized=own.tested) for own in self[:3]), *self[3:])
+
     def in_full(self) -> "Sensitivity":
         """With one direction for each free parameter."""
         if not isinstance(self.directions, ByRecord):

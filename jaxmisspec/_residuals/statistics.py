@@ -51,6 +51,12 @@ def with_patterns(statistic: Array, log_ps: tuple[Array, Array], degrees: Array)
     return xp.maximum(statistic, patterns.as_chi_square(xp.minimum(*log_ps), degrees))
 
 
+def verdict_statistic(whiteness: moments.Moments, values: moments.Rows) -> Array:
+    """That of `detect`, without the derivatives that rank its suspects."""
+    total = whiteness.xp.sum(whiteness(values) ** 2) + tails.charge(whiteness, values)
+    return with_patterns(total, log_ps_of_patterns(whiteness, values), whiteness.size)
+
+
 def gather_evidence(run: Sensitivity, whiteness: moments.Moments) -> Evidence:
     """The slopes are the shared parameters'."""
     values, shared = run.residuals.standardized, run.slopes.standardized[run.directions.shared]
@@ -79,6 +85,8 @@ class Test(NamedTuple):
     of_moments: Float[Any, "*batch"]  # N·Ĵ, which is the statistic unless a pattern says more
     log_p_of_variance: Float[Any, "*batch"]
     log_p_of_season: Float[Any, "*batch"]
+    # Under a law the scores are the likelihood's. This is the main suspect's score on these moments.
+    of_suspect: Float[Any, "*batch"] | None = None
 
     @classmethod
     def of(cls, moments: Float[Array, " moments"], evidence: Evidence, degrees: Array) -> "Test":
@@ -97,6 +105,7 @@ class Test(NamedTuple):
     def is_explained_by(self, score: Any) -> bool:
         """Whether mending what has this score would leave little. Far from a fit, no score does."""
         total = float(self.of_moments - self.of_tails)
+        score = score if self.of_suspect is None else max(abs(score), abs(self.of_suspect))
         left = max(total - float(score) ** 2, 0)
         return left < _LITTLE_SHARE * total or self._tail(left) > _LITTLE_LEVEL
 

@@ -131,10 +131,12 @@ def draw_with_filter_noise(
     def noise(cov: linalg.Covariance, normal: Array) -> Array:
         return linalg.safe_sqrt(cov) * normal if cov.ndim == 1 else linalg.matvec(linalg.root(cov), normal)
 
-    def step(carry: tuple[Array, Any], row: tuple[Array, PyTree, Any]) -> tuple[Any, tuple[Array, Array]]:
-        (x, belief), (normal, u, is_first) = carry, row
+    def step(carry: tuple[Array, Any], row: tuple[Any, ...]) -> tuple[Any, tuple[Array, Array]]:
+        (x, belief), (normal, u, is_first, own_key) = carry, row
         x = system.constrain(system.transition(x, u) + noise(system.transition_cov(x, u), normal[:n]))
         y = system.observation(x, u) + noise(system.observation_cov(x, u), normal[n:])
+        if system.has_law and system.has_feedback:
+            y = system.laws(u).draw(own_key, y)
         if system.has_feedback:  # A variance follows the innovations, so the filter runs alongside.
             filtered = method.step(system, belief, y, u, is_first)
             x, belief = system.feedback(x, filtered.believed_squares), filtered.posterior
@@ -144,11 +146,20 @@ def draw_with_filter_noise(
     first, is_first = (
         (method.start(system)[0], np.arange(steps) == 0) if system.has_feedback else (None, None)
     )
+    keys = (
+        jax.random.split(jax.random.fold_in(key, 1), steps)
+        if system.has_law and system.has_feedback
+        else None
+    )
     cov, status = system.initial_cov()
     start, later = system.constrain(system.initial_mean + noise(cov, normals[0, :n])), normals[1:]
     states, observations = fusion.as_one_kernel(
-        lambda: jax.lax.scan(step, (start, first), (later, inputs, is_first))[1]
+        lambda: jax.lax.scan(step, (start, first), (later, inputs, is_first, keys))[1]
     )
+    if system.has_law:
+        status = first_of(system.status_of_laws(inputs, steps), status)
+        if keys is None:  # Outside the loop, which then stays one kernel.
+            observations = system.laws_by_row(inputs, steps).draw(jax.random.fold_in(key, 1), observations)
     if clues.may_step_too_far(system):
         clue = clues.long_step(system, jnp.concatenate([start[None], states[:-1]]), states, inputs)
         status = with_clue(status, StatusCode.STEP_TOO_LONG, clue)

@@ -125,7 +125,7 @@ def read_design(
     y = jax.eval_shape(
         lambda: _draw(model, layout, truth, steps, checks.random_key(key), inputs).observations
     )
-    method = checked_method(given.pop("method", None), model.method)
+    method = checked_method(given.pop("method", None), model.method, model.observation_law)
     options = read_fit_options(layout, y, model, method, **given)
     mask = _read_missing(missing, y.shape)
     design = Design(model, method, layout, truth, key_data, steps, y.shape[1], inputs, mask, options)

@@ -17,6 +17,7 @@ from .._model.coordinates import Coordinates
 from .._model.system import System
 from .._simulation.simulate import draw
 from .._xla.compiling import compiled
+from ..laws._channels import names_of
 from .design import Design, Start, keys_of, starts_of
 
 Description = dict[str, dict[str, Any]]
@@ -51,6 +52,7 @@ def _probe_model(design: Design, values: Float[Array, " entries"], inputs: PyTre
     mean, cov = system.initial_mean, system.initial_cov()[0]
     variance = linalg.diagonal(cov) + linalg.diagonal(system.transition_cov(mean, system.first_input))
     sd = jnp.sqrt(jnp.where(variance > 0, variance, 1)) * _weights(len(mean), mean.dtype)
+    names = names_of(design.model.observation_law)
 
     def at(offset: Any, row: Any) -> dict[str, Array]:
         loose, u = mean + offset * sd, jax.tree.map(lambda rows: rows[row], inputs)
@@ -63,7 +65,7 @@ def _probe_model(design: Design, values: Float[Array, " entries"], inputs: PyTre
             "transition_cov": _of_covariance(system.transition_cov(x, u)),
             "observation_cov": _of_covariance(system.observation_cov(x, u)),
             "residual": system.residual(jnp.full_like(y, 3 * offset), jnp.full_like(y, -offset)),
-        }
+        } | {f"observation_law, {', '.join(names)}": values for values in system.probe_of_laws(x, u)}
 
     rows = np.linspace(0, design.steps - 1, len(_OFFSETS)).astype(np.int32)
     outputs = jax.vmap(at)(_OFFSETS.astype(mean.dtype), rows)

@@ -13,8 +13,8 @@ from .._correction.correct import fit
 from .._data.problem import Problem, first_precautions
 from .._innovations.residuals import collect, status_of_data
 from .._innovations.scoring import Scoring
-from .._residuals import objectives
-from .._residuals.statistics import log_ps_of_patterns, with_patterns
+from .._residuals.sizes import moments_for
+from .._residuals.statistics import verdict_statistic
 from .._simulation.simulate import draw
 from .._xla.compiling import compiled
 from .design import Design, keys_of
@@ -34,12 +34,9 @@ class Outcome(NamedTuple):
 def _test_start(problem: Problem, scoring: Scoring) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The verdict of `detect`, without the derivatives that rank its suspects."""
     scoring = dataclasses.replace(scoring, needs_lags=True, runs_free=False)
-    residuals, coverage = collect(problem, scoring, ("standardized",))
-    whiteness = objectives.Whiteness(scoring, coverage)
-    has_failed = status_of_data(coverage, scoring).failed
-    moments, total = whiteness.moments, whiteness.value(residuals) * whiteness.rows
-    total = with_patterns(total, log_ps_of_patterns(moments, residuals.standardized), moments.size)
-    return jnp.where(has_failed, jnp.nan, total), moments.size
+    residuals, coverage = collect(problem, scoring, scoring.tested)
+    moments, has_failed = moments_for(scoring, coverage), status_of_data(coverage, scoring).failed
+    return jnp.where(has_failed, jnp.nan, verdict_statistic(moments, residuals.tested)), moments.size
 
 
 def _replicate(design: Design, index: Int[Array, ""], start: Float[Array, " entries"]) -> Outcome:

@@ -10,17 +10,17 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base import checks, linalg, tables
+from .._base import checks, tables
 from .._base.status import Status, StatusCode, first_of, status_if, status_of_rows
 from .._data.labels import NO_LABELS, Labels
 from .._data.pool import Series, is_past, over_records, read_series
 from .._data.problem import Problem, deliver
 from .._data.records import failure
-from .._filtering import recursion
+from .._filtering import readings, recursion
 from .._kalman.interface import Filter
-from .._kalman.step import observation_cov
 from .._model.model import StateSpaceModel
 from .._xla.compiling import compiled, is_plain_call
+from ..laws._predictive import Predictive
 
 _BAND = float(scipy.special.ndtri(0.975))
 
@@ -29,13 +29,14 @@ class Validation(eqx.Module):
     """Predictions beside the data.
 
     Attributes:
-        predictions: Of each row, from the data up to `horizon` rows before it.
+        predictions: Of each row, from the data up to `horizon` rows before it. Under a law, the reading's mean.
         sds: Their standard deviations, noise included. Infinite until a diffuse start is pinned down.
         y: The data.
         errors: The data less the predictions. NaN where not scored: at a gap, in the burn-in, or where `sds`
             is infinite.
         rmse: The root mean square of each channel's errors. NaN if it has none, or the filter failed.
-        coverage: The share of each channel's errors that lie within the 95% band.
+        coverage: The share of each channel's errors that lie within the 95% band. A band of whole
+            numbers holds more than 95%.
         status: Names the first bad row, if any.
         horizon: How many rows ahead; None for a free run.
     """
@@ -49,11 +50,33 @@ class Validation(eqx.Module):
     status: Status
     horizon: int | None = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
+    _predictive: Predictive | None = None
+
+    def interval(
+        self, level: float = 0.95
+    ) -> tuple[Float[Array, "rows channels"], Float[Array, "rows channels"]]:
+        """The central band of each prediction. Under a law it is the law's own, so a count's is whole numbers.
+
+        Args:
+            level: The least share of the readings that it holds.
+
+        Returns:
+            The lower and the upper limits, each of shape (N, m).
+
+        Raises:
+            ValueError: `level` is not between 0 and 1.
+        """
+        return readings.interval(self.predictions, self.sds, self._predictive, level)
 
     def to_frame(self) -> Any:
-        """The data, the predictions, their standard deviations and the errors, on the index of `y`."""
+        """The data, the predictions, their standard deviations and the errors, on the index of `y`.
+
+        Under a law it has the 95% band too.
+        """
         channels = self.labels.channels(self.y.shape[-1])
         blocks = {"y": self.y, "prediction": self.predictions, "sd": self.sds, "error": self.errors}
+        if self._predictive is not None:
+            blocks |= dict(zip(("lower", "upper"), self.interval(), strict=True))
         return self.labels.frame({title: (rows, channels) for title, rows in blocks.items()})
 
     def __str__(self) -> str:
@@ -68,6 +91,8 @@ class Validation(eqx.Module):
             rows.append([name, len(seen), *figures])
         heading = "A free run." if self.horizon is None else f"Predictions {self.horizon} row(s) ahead."
         table = tables.table(["channel", "readings", "RMSE", "the data's sd", "within the 95% band"], rows)
+        if self._predictive is not None and any(law.is_discrete for law in self._predictive.laws.groups):
+            table += "\n\nA band of whole numbers holds more than 95% of a right model's readings."
         return f"{heading}\n\n{table}"
 
 
@@ -103,8 +128,8 @@ def validate(
     return deliver(result, labels)
 
 
-def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Array, Array], Status]:
-    """Each row's mean and variance, given the data up to `horizon` rows before it."""
+def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Any, ...], Status]:
+    """Each row's mean and variance, given the data up to `horizon` rows before it. Under a law, the signal's."""
     system, method, rows = problem.system(params), problem.method, len(problem.y)
     size = 6 * rows * system.states * (system.states + system.channels)
     checks.fits_in_memory(f"Predictions of {rows:,} rows", size, system.dtype, "Pass fewer rows.")
@@ -118,10 +143,13 @@ def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Arra
         moved = jax.vmap(further)(jax.tree.map(lambda leaf: leaf[:-1], beliefs), later)
         return jax.tree.map(lambda old, new: jnp.concatenate([old[:1], new]), beliefs, moved)
 
-    def observe(belief: Any, u: PyTree) -> tuple[Array, Array]:
+    def observe(belief: Any, u: PyTree) -> tuple[Any, ...]:
         value, slope, noise = method.linear_observation(system, belief, u)
-        variances = jax.vmap(lambda h, r: observation_cov(belief, h[None], r[None])[0, 0])
-        return value, variances(slope, linalg.diagonal(noise))
+        return (
+            value,
+            readings.signal_variances(belief, slope, noise),
+            system.laws(u) if system.has_law else None,
+        )
 
     if min(horizon, rows) > 1:
         beliefs = jax.lax.fori_loop(1, min(horizon, rows), look_one_row_further, beliefs)
@@ -136,21 +164,34 @@ def _mean(values: Array, is_scored: Bool[Array, "rows channels"]) -> Float[Array
 def _validate(series: Series, horizon: int | None, burn_in: int) -> Validation:
     y, is_judged = jnp.asarray(series.y), is_past(series, burn_in)[:, None]
     seen = series if horizon else series._replace(y=jnp.where(is_judged, jnp.nan, y))
-    (predictions, variances), status = over_records(seen, functools.partial(_predict, horizon=horizon or 1))
-    is_scored = is_judged & ~jnp.isnan(y) & (variances != jnp.inf)
+    (predictions, variances, laws), status = over_records(
+        seen, functools.partial(_predict, horizon=horizon or 1)
+    )
+    is_scored, predictive = is_judged & ~jnp.isnan(y) & (variances != jnp.inf), None
+    if laws is not None:
+        predictive = Predictive(laws, predictions, variances)
+        predictions, variances = predictive.moments()
     residual, sds = series.model.residual or jnp.subtract, jnp.sqrt(variances)
     errors = jax.vmap(residual)(jnp.where(is_scored, y, predictions), predictions).reshape(y.shape)
     status = first_of(
         series.status(),
         status,
-        status_of_rows((is_scored & ~jnp.isfinite(errors + sds)).any(axis=1), StatusCode.NOT_FINITE),
+        status_of_rows(
+            (is_scored & (~jnp.isfinite(errors) | jnp.isnan(sds))).any(axis=1), StatusCode.NOT_FINITE
+        ),
         status_if(~is_scored.any(), StatusCode.TOO_LITTLE_DATA),
     )
-    figures = (
-        jnp.sqrt(_mean(errors**2, is_scored)),
-        _mean((jnp.abs(errors) <= _BAND * sds).astype(y.dtype), is_scored),
-    )
+    is_inside = jnp.abs(errors) <= _BAND * sds if predictive is None else predictive.holds(y, 0.95)
+    figures = jnp.sqrt(_mean(errors**2, is_scored)), _mean(is_inside.astype(y.dtype), is_scored)
     rmse, coverage = (jnp.where(status.failed, jnp.nan, figure) for figure in figures)
     return Validation(
-        predictions, sds, y, jnp.where(is_scored, errors, jnp.nan), rmse, coverage, status, horizon
+        predictions,
+        sds,
+        y,
+        jnp.where(is_scored, errors, jnp.nan),
+        rmse,
+        coverage,
+        status,
+        horizon,
+        _predictive=predictive,
     )

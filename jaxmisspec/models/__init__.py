@@ -4,6 +4,7 @@ from ._heston import QuotePanel, heston, heston_from_quotes, heston_price, impli
 from ._structural import structural
 from ._textbook import ar1, local_level, square_root
 from ._tracking import constant_velocity
+from ._with_laws import sir, stochastic_volatility
 
 __all__ = [
     "QuotePanel",
@@ -14,6 +15,8 @@ __all__ = [
     "heston_price",
     "implied_volatility",
     "local_level",
+    "sir",
     "square_root",
+    "stochastic_volatility",
     "structural",
 ]

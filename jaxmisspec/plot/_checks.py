@@ -29,22 +29,17 @@ def validation(result: Validation, *, channels: Any = None, axes: Any = None) ->
     _canvas.pyplot()
     _canvas.check_result("result", result, (Validation,), "validate")
     y, labels = np.asarray(result.y), result.labels
-    names, widths = labels.channels(y.shape[1]), _canvas.normal_quantile(0.95) * np.asarray(result.sds)
-    predictions = np.where(np.isfinite(widths), result.predictions, np.nan)
+    names, band = labels.channels(y.shape[1]), np.asarray(result.interval())
+    is_known = np.isfinite(band).all(axis=0)
+    predictions, band = (np.where(is_known, values, np.nan) for values in (result.predictions, band))
     chosen = _canvas.choose("channels", channels, names)
     figure, panels = _canvas.panels(axes, len(chosen), (9, 2.4), 1, sharex=True)
     kind = "free run" if result.horizon is None else f"{result.horizon} row(s) ahead"
     for ax, channel in zip(panels, chosen, strict=True):
-        times, mean, width = (
-            _canvas.time_axis(ax, labels.index, len(y)),
-            predictions[:, channel],
-            widths[:, channel],
-        )
+        times, mean = _canvas.time_axis(ax, labels.index, len(y)), predictions[:, channel]
         _canvas.line(ax, times, y[:, channel], color=GREY, linewidth=1, label="data")
         _canvas.line(ax, times, mean, color=BLUE, linewidth=1, label=kind)
-        ax.fill_between(
-            times, mean - width, mean + width, color=BLUE, alpha=0.2, linewidth=0, label="95% band"
-        )
+        ax.fill_between(times, *band[:, :, channel], color=BLUE, alpha=0.2, linewidth=0, label="95% band")
         if isinstance(labels, RecordLabels) and len(labels.names) <= _MOST_RECORDS_MARKED:
             for start in labels.starts[1:]:
                 ax.axvline(start - 0.5, color="black", linewidth=0.5)

@@ -37,6 +37,11 @@ class Mismatch(NamedTuple):
 def read_setting(
     model: StateSpaceModel, true_params: PyTree, params: PyTree, steps: int, lags: int, inputs: PyTree
 ) -> Mismatch:
+    if model.observation_law is not None:
+        raise ValueError(
+            "theory holds for Gaussian noise only, and this model has an observation_law. Measure the error by "
+            "simulation, with `simulate` and `filter` or with `monte_carlo`."
+        )
     steps, lags = checks.whole_number("steps", steps, 1), checks.whole_number("lags", lags, 0)
     if lags >= steps:
         raise ValueError(f"lags={lags} reaches back before the first of steps={steps} rows. Raise steps.")

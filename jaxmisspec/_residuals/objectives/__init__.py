@@ -4,6 +4,7 @@ from typing import Any
 
 from ..._base import checks
 from ..._innovations.scoring import LEAST_COUNT, RESIDUALS, Scoring, default_lags
+from ...laws._channels import for_each_channel
 from .base import Objective, Precision, Quadratic, Surroundings
 from .likelihood import Likelihood
 from .paper import Paper, Squared
@@ -22,10 +23,22 @@ BY_NAME: dict[str, type[Objective]] = {
 
 
 def read_scoring(
-    shape: tuple[int, ...], method: Any, objective: str, residual: str, lags: int | None, burn_in: int
+    shape: tuple[int, ...],
+    method: Any,
+    objective: str,
+    residual: str,
+    lags: int | None,
+    burn_in: int,
+    law: Any = None,
 ) -> Scoring:
     rows, channels = shape
     kind = BY_NAME[checks.one_of("objective", objective, list(BY_NAME))]
+    if law is not None and kind not in (Whiteness, Likelihood):
+        raise ValueError(
+            f'objective="{objective}" needs Gaussian noise that is added to the readings, and this model has an '
+            'observation_law. Use objective="likelihood".'
+        )
+    laws = () if law is None else tuple(map(type, for_each_channel(law, channels)))
     burn_in = checks.burn_in(burn_in, rows)
     count = default_lags(rows - burn_in, channels) if lags is None else checks.whole_number("lags", lags, 1)
     least = burn_in + count + LEAST_COUNT
@@ -38,5 +51,5 @@ def read_scoring(
     residual = checks.one_of("residual", residual, RESIDUALS)
     outliers = method.outliers
     return Scoring(
-        objective, residual, count, lags is None, burn_in, outliers, kind.needs_lags, kind.runs_free
+        objective, residual, count, lags is None, burn_in, outliers, kind.needs_lags, kind.runs_free, laws
     )

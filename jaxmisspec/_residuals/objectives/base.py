@@ -65,7 +65,7 @@ class Objective(abc.ABC):
     @staticmethod
     def needs(scoring: Scoring) -> tuple[str, ...]:
         """The fields of `Residuals` that it reads."""
-        return ("standardized", "variance", "deviance")
+        return ("standardized", "variance", "deviance", *["quantile"] * bool(scoring.laws))
 
     @abc.abstractmethod
     def value(self, residuals: Residuals) -> Scalar:

@@ -1,5 +1,6 @@
 """Maximum likelihood, by Fisher scoring on the filter's own log densities."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -14,9 +15,19 @@ from ..._data.problem import Problem, status_of_values
 from ..._filtering import passes, recursion
 from ..._innovations.residuals import Residuals
 from ..._innovations.scoring import Scoring
-from ..directions import ByRecord
+from ..directions import ByRecord, Matrix
+from ..law_scores import tempered_scores
 from ..sensitivity import Sensitivity
 from .base import Objective, Precision, Quadratic, Scalar, Surroundings
+
+
+def _observed_inverse(hessian: Matrix, rough: Matrix) -> Matrix:
+    """The Hessian's inverse. At a bound or along a ridge that means nothing, and the rough one stands."""
+    xp = namespace(hessian)
+    is_finite = xp.isfinite(hessian).all()
+    inverse = linalg.regular_inverse(xp.where(is_finite, hessian, 0))
+    ratios = linalg.diagonal(inverse) / linalg.diagonal(rough)
+    return xp.where(is_finite & xp.all((ratios > 0.1) & (ratios < 100)), inverse, rough)
 
 
 class Likelihood(Objective):
@@ -63,7 +74,11 @@ class Likelihood(Objective):
             of_mean, of_variance = of_mean * trust, of_variance * trust
         prediction, log_variance = run.prediction_slopes()
         parts = (prediction * of_mean**0.5, log_variance * of_variance**0.5)
-        return arrow.add(*map(run.directions.gram, parts))
+        if not self.scoring.laws:
+            return arrow.add(*map(run.directions.gram, parts))
+        # The mean of the pseudo-readings' information, which holds far from a fit, and of the scores'.
+        parts = (*parts, tempered_scores(run) * (2 / self.rows) ** 0.5)
+        return functools.reduce(arrow.add, (run.directions.gram(part * 0.5**0.5) for part in parts))
 
     def quadratic(self, run: Sensitivity) -> Quadratic:
         xp = namespace(run.residuals.standardized)
@@ -96,6 +111,8 @@ class Likelihood(Objective):
             claimed = 2 * arrow.inverse_diagonal(information) / self.rows
             return Precision(xp.maximum(claimed, run.directions.sandwich(information, shares)), information)
         inverse = linalg.regular_inverse(information)
+        if self.scoring.laws:
+            inverse = _observed_inverse(around.hessian(), inverse)
         claimed = 2 * inverse / self.rows
         ratios = linalg.diagonal(self._sandwich(inverse, shares, around)) / linalg.diagonal(claimed)
         widening = xp.sqrt(xp.maximum(ratios, 1))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from ..._base import arrow
 from ..._innovations.residuals import Coverage, Residuals
 from ..._innovations.scoring import Scoring
-from .. import moments, tails
+from .. import tails
 from ..sensitivity import Sensitivity
+from ..sizes import moments_for
 from .base import Objective, Precision, Quadratic, Scalar, Surroundings
 from .likelihood import Likelihood
 
@@ -27,10 +28,10 @@ class Whiteness(Objective):
 
     def __init__(self, scoring: Scoring, coverage: Coverage) -> None:
         super().__init__(scoring, coverage)
-        self.moments, self.likelihood = moments.Moments(scoring, coverage), Likelihood(scoring, coverage)
+        self.moments, self.likelihood = moments_for(scoring, coverage), Likelihood(scoring, coverage)
 
     def value(self, residuals: Residuals) -> Scalar:
-        values = residuals.standardized
+        values = residuals.tested
         return (jnp.sum(self.moments(values) ** 2) + tails.charge(self.moments, values)) / self.rows
 
     def quadratic(self, run: Sensitivity) -> Quadratic:

@@ -1,0 +1,1 @@
+"""The bootstrap particle filter, which referees the Gaussian ones."""
