@@ -1,6 +1,6 @@
 """Detect and correct wrong parameters in state space models."""
 
-from . import models, plot, theory
+from . import laws, models, plot, theory
 from ._base.status import DataWarning, NumericalWarning, Status, StatusCode
 from ._conversion.convert import convert
 from ._correction.correct import correct
@@ -26,6 +26,7 @@ from ._model.model import StateSpaceModel
 from ._model.ode import discretize, discretize_noise
 from ._monitoring import Alarm, Episode, Monitoring, MonitorState, monitor
 from ._optimization.starts import LocalMinimum
+from ._particles.particles import Particles
 from ._residuals.log_density import LogDensity, log_density
 from ._residuals.loss import loss
 from ._simulation.simulate import Simulation, simulate
@@ -56,6 +57,7 @@ __all__ = [
     "MonitorState",
     "Monitoring",
     "NumericalWarning",
+    "Particles",
     "Profile",
     "Records",
     "Repair",
@@ -78,6 +80,7 @@ __all__ = [
     "filter",
     "forecast",
     "influence",
+    "laws",
     "load_state",
     "log_density",
     "loss",

@@ -122,7 +122,7 @@ def read_problem(
     labels = with_residuals(labels, model, y.shape[1])
     problem = Problem(
         model,
-        checked_method(method, model.method),
+        checked_method(method, model.method, model.observation_law),
         layout,
         values,
         y,

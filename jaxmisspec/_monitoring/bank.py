@@ -18,6 +18,7 @@ from .._model.parameters import Entries
 from .._model.tangent import by_channel
 from .._xla import fusion
 from .._xla.compiling import compiled
+from ..laws._quantiles import Ranks, Signal, scrambled
 from . import evidence
 from .baseline import Baseline, History, remember, whiten
 from .evidence import Decision, RunningSums
@@ -68,6 +69,7 @@ class _Outcome(NamedTuple):
     log_densities: Float[Array, " channels"]
     scored: Bool[Array, " channels"]
     is_sound: Bool[Array, ""]
+    signal: Signal | None
 
 
 def first_memory(belief: Belief, free: int, channels: int) -> Memory:
@@ -94,7 +96,7 @@ def _stepper(problem: Problem, free: Entries, moved: Array, memory: Memory) -> C
         def step(*arguments: Any) -> _Outcome:
             s = problem.method.step(system, *arguments)
             scores = s.standardized, s.surprise.variance, s.log_densities, s.scored
-            return _Outcome(s.predicted, s.updated, *scores, s.is_sound)
+            return _Outcome(s.predicted, s.updated, *scores, s.is_sound, s.signal)
 
         # This lifts what the model prepared out of the closure, so that it is done once and not in the loop.
         return eqx.filter_closure_convert(step, belief, *_row(problem, 0), memory.is_first)
@@ -129,8 +131,10 @@ def run_block(
     count: Int[Any, ""],
     burn_in: Int[Any, ""],
     skip_outliers: Int[Any, ""],
+    first_row: Any = 0,
 ) -> tuple[Memory, Rows]:
-    """Take in the first `count` rows of a block."""
+    """Take in the first `count` rows of a block. Under a law, a count's draw follows its row in the stream."""
+    of_laws = None if problem.model.observation_law is None else problem.system()
     step_all = _stepper(problem, free, tuning.moved, memory)
     share, baseline = problem.method.outliers, tuning.baseline
     limit = float(-scipy.special.ndtri(_OUTLIER_RATE / 2 / len(memory.residuals)))
@@ -139,8 +143,13 @@ def run_block(
     def advance(memory: Memory, position: Int[Array, ""]) -> tuple[Memory, Rows]:
         y, u = _row(problem, position)
         outcomes = step_all(memory.beliefs, y, u, memory.is_first)
-        y = by_channel(problem.model, y)
         raw = given = jax.tree.map(lambda leaf: leaf[0], outcomes)
+        if of_laws is not None:
+            ranks = Ranks.of(of_laws.laws(u), y, given.signal)
+            quantiles = ranks.residuals(scrambled(first_row + position.astype(np.uint32)))[0]
+            raw = given = given._replace(standardized=jnp.where(given.scored, quantiles, 0))
+        # Under a law the signal stands in for y in the check of precision.
+        y = by_channel(problem.model, y) if of_laws is None else given.signal.mean
         if baseline is not None:
             assert memory.history is not None
             is_seen = outcomes.scored & outcomes.is_sound[:, None]
@@ -201,7 +210,13 @@ def run_block(
 
 
 def run(
-    problem: Problem, free: Entries, tuning: Tuning, memory: Memory, burn_in: int, skip_outliers: int
+    problem: Problem,
+    free: Entries,
+    tuning: Tuning,
+    memory: Memory,
+    burn_in: int,
+    skip_outliers: int,
+    first_row: int = 0,
 ) -> tuple[Memory, Rows]:
     """Take in any number of rows. All that depends on their number is NumPy, which compiles nothing."""
     data, parts = jax.tree.map(np.asarray, (problem.y, problem.held_inputs)), []
@@ -210,8 +225,9 @@ def run(
         positions = start + np.minimum(np.arange(BLOCK), count - 1)
         y, inputs = jax.tree.map(lambda rows: rows[positions], data)  # noqa: B023
         sizes = map(np.int32, (count, min(max(burn_in - start, 0), BLOCK), min(skip_outliers, 2**30)))
+        place = () if problem.model.observation_law is None else (np.uint32((first_row + start) % 2**32),)
         memory, rows = jax.tree.map(
-            np.asarray, run_block(problem._replace(y=y, inputs=inputs), free, tuning, memory, *sizes)
+            np.asarray, run_block(problem._replace(y=y, inputs=inputs), free, tuning, memory, *sizes, *place)
         )
         parts.append(jax.tree.map(lambda column: column[:count], rows))  # noqa: B023
     return memory, jax.tree.map(lambda *columns: np.concatenate(columns), *parts)

@@ -24,7 +24,16 @@ from .._model.model import StateSpaceModel
 from .._model.parameters import Entries
 from .._xla.compiling import is_plain_call
 from . import bank, calibration, learning
-from .monitor_state import VERSION, VERSION_WITH_BASELINE, MonitorState, describe, digest, open_model, resume, with_last_input
+from .monitor_state import (
+    VERSION,
+    VERSION_WITH_BASELINE,
+    MonitorState,
+    describe,
+    digest,
+    open_model,
+    resume,
+    with_last_input,
+)
 from .result import Monitoring
 
 _SHORTEST_RUN = 10
@@ -114,7 +123,7 @@ def monitor(
     problem = problem._replace(last_input=state._last_input)
     unscored = options["burn_in"] - int(state.rows)
     memory, rows = bank.run(
-        problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"]
+        problem, entries, state._tuning, state._memory, unscored, options["skip_outliers"], int(state.rows)
     )
     total = np.array(int(state.rows) + len(problem.y), np.int64)
     mark = bookmark.moved_to(state._bookmark, (total, memory.beliefs.mean), labels, recent)
@@ -173,6 +182,11 @@ def _read_baseline(y: Any, inputs: PyTree, problem: Problem, labels: Labels) -> 
         return None
     if isinstance(y, Records):
         raise TypeError("baseline must be one run of healthy rows, not Records. Pass the longest.")
+    if problem.model.observation_law is not None:
+        raise ValueError(
+            "A baseline learns Gaussian residuals, so it cannot serve a model with an observation_law. Leave it "
+            "out, and mend the model with `diagnose` first."
+        )
     dtype = problem.y.dtype
     try:
         y, own = arrays.read_observations(y, inputs is not None)

@@ -2,7 +2,6 @@ import json
 from pathlib import Path
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 import pytest
