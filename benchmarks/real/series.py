@@ -3,8 +3,8 @@
 python -m benchmarks.real.series [NAME ...] [--classic PATH] [--theophylline PATH] [--show]
 
 gdp and sp500 come with statsmodels and arch. --classic is a CSV file with the columns series and value, which
-holds R's `AirPassengers` and `lynx` as air_passengers and lynx. --theophylline is R's `Theoph`, with the columns
-Subject, Dose, Time and conc. Each series is tried whole, and with a few rows cut from either end.
+holds R's `AirPassengers` and `lynx` as air_passengers and lynx. --theophylline is R's `Theoph`, with the
+columns Subject, Dose, Time and conc. Each series is tried whole, and with a few rows cut from either end.
 """
 
 import argparse
@@ -130,7 +130,10 @@ def main():
         for number in options.only or range(7):
             began = time.process_time()
             report, figures = series[name](options, SETUPS[number])
-            line = f"{name} {number}: {report.verdict} {[r.kind for r in report.repairs]} {figures}; {time.process_time() - began:.0f} s"
+            line = (
+                f"{name} {number}: {report.verdict} {[r.kind for r in report.repairs]} {figures}; "
+                f"{time.process_time() - began:.0f} s"
+            )
             print(*[report] * options.show, line, sep="\n", flush=True)
 
 

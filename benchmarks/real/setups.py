@@ -1,11 +1,12 @@
-"""`diagnose` on real systems, each under ten small changes of its set-up, and judged on rows that it never saw.
+"""`diagnose` on real systems, each under ten small changes of its set-up, and judged on rows that it never
+saw.
 
 python -m benchmarks.real.setups {cell,building,tanks,silverbox} PATH [--purpose P] [--only N ...] [--show]
 
 cell: a Panasonic 18650PF on two drive cycles, as five-second means, with the columns cycle, amps, volts and
-charge (Phillip Kollmeyer, University of Wisconsin-Madison; GitHub fededc88/Panasonic-18650PF-Data at 6d72048).
-building: the Armadillo box, with the columns outdoor, heater_kw and indoor (GitHub locie/pySIP at da70d25).
-The others are described in tanks.py and repairs.py.
+charge (Phillip Kollmeyer, University of Wisconsin-Madison; GitHub fededc88/Panasonic-18650PF-Data at
+6d72048). building: the Armadillo box, with the columns outdoor, heater_kw and indoor (GitHub locie/pySIP at
+da70d25). The others are described in tanks.py and repairs.py.
 """
 
 import argparse

@@ -80,7 +80,7 @@ STATSMODELS = {
         SARIMAX, exog=True, order=(2, 1, 1), trend="c", measurement_error=True
     ),
     "seasonal ARIMA": _case(SARIMAX, order=(1, 1, 1), seasonal_order=(1, 1, 1, 4)),
-    "a quadratic trend with an offset": _case(SARIMAX, exog=True, order=(1, 0, 2), trend="ctt", trend_offset=7),
+    "an offset quadratic trend": _case(SARIMAX, exog=True, order=(1, 0, 2), trend="ctt", trend_offset=7),
     "a trend in the differences": _case(SARIMAX, order=([0, 1], 1, 0), trend="t"),
     "Hamilton's form": _case(SARIMAX, exog=True, order=(2, 0, 1), trend="ct", hamilton_representation=True),
     "no stationary start": _case(SARIMAX, order=(2, 0, 0), enforce_stationarity=False),
@@ -108,7 +108,8 @@ STATSMODELS = {
         start=[1, 1, 1, 1, 0.1, 1, 0.1, 0.1, 1, 0.5, 0.1, 0.1, 0.1],
     ),
     "factors in blocks": _case(sm.tsa.DynamicFactorMQ, 3, factors=1, standardize=False),
-    "exponential smoothing": _case(lambda y, **own: ExponentialSmoothing(np.nan_to_num(y), **own), trend=True),
+    "exponential smoothing": _case(
+lambda y, **own: ExponentialSmoothing(np.nan_to_num(y), **own), trend=True),
     "a user's own class": _case(Pushed, exog=True),
 }  # fmt: skip
 

@@ -64,7 +64,8 @@ def main():
         for title, (alarms, delays, named) in zip(("without", "with"), found.transpose(1, 2, 0), strict=True):
             ratios = alarms * EVERY / WATCHED
             print(
-                f"  {name}, {title} a baseline: {ratios.mean():.2f} ± {ratios.std() / len(ratios) ** 0.5:.2f}, "
+                f"  {name}, {title} a baseline: {ratios.mean():.2f} ± "
+                f"{ratios.std() / len(ratios) ** 0.5:.2f}, "
                 f"at worst {ratios.max():.2f}; caught {np.isfinite(delays).mean():.0%}, median delay "
                 f"{np.median(delays):.0f}, gamma named {named.mean():.0%}",
                 flush=True,

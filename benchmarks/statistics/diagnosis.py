@@ -1,6 +1,6 @@
 """How often `diagnose` names the term that a model lacks, clears a wrong model, and faults a right one.
 
-python -m benchmarks.statistics.diagnosis [static] [deep] [right] [--runs 40] [--right-runs 100] [--only NAME ...]
+python -m benchmarks.statistics.diagnosis [static] [deep] [right] [counts] [--runs 40] [--right-runs 100]
 """
 
 import argparse
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxmisspec as jm
-from benchmarks.shared import right_models
+from benchmarks.shared import counted, right_models
 from benchmarks.shared.oscillator import DEEP_FAULTS, FAULTS, MODEL, TRUTH, mends, record
 
 
@@ -27,10 +27,11 @@ def diagnose(*arguments, **options):
 
 def faults(names, options):
     print(
-        "fault: runs with the true term first, first or a rival, anywhere; cleared, repaired without it, 2+ terms"
+        "fault: runs with the true term first, first or a rival, anywhere; cleared, repaired without it, "
+        "2+ terms"
     )
     for fault in (name for name in names if not options.only or name in options.only):
-        counts, others, began = np.zeros(6, int), collections.Counter(), time.process_time()
+        tally, others, began = np.zeros(6, int), collections.Counter(), time.process_time()
         for seed in options.first_seed + np.arange(options.runs):
             report = diagnose(MODEL, TRUTH, *record(fault, seed), purpose=options.purpose)
             found = [
@@ -41,12 +42,12 @@ def faults(names, options):
                 report.verdict in ("right", "parameters"),
                 report.verdict == "repaired" and not anywhere,
             )
-            counts += [found[0][0], any(found[0]), anywhere, is_cleared, is_false, len(found) > 1]
+            tally += [found[0][0], any(found[0]), anywhere, is_cleared, is_false, len(found) > 1]
             if not any(found[0]):
                 others[report.repairs[0].kind if report.repairs else report.verdict] += 1
         seconds = time.process_time() - began
         print(
-            f"{fault:15} {counts.tolist()} of {options.runs}; else {dict(others)}; {seconds:.0f} s",
+            f"{fault:15} {tally.tolist()} of {options.runs}; else {dict(others)}; {seconds:.0f} s",
             flush=True,
         )
 
@@ -76,10 +77,28 @@ def right(options):
     print(f"All: {np.mean(rates):.1%}. The worst: {max(rates):.0%}.")
 
 
+def counts(options):
+    print(
+        "Poisson counts of mean 5 on a latent AR(1), 400 rows: the runs with that fault named, and with "
+        "any repair"
+    )
+    for fault, kind in {"season": "season", "overdispersion": "noise", "none": None}.items():
+        named, verdicts, began = 0, collections.Counter(), time.process_time()
+        for seed in options.first_seed + np.arange(options.right_runs):
+            report = diagnose(counted.MODEL, counted.TRUTH, counted.record(fault, seed))
+            named += [repair.kind for repair in report.repairs[:1]] == [kind]
+            verdicts[report.verdict] += 1
+        print(
+            f"{fault}: {named} of {options.right_runs}. {dict(verdicts)}; "
+            f"{time.process_time() - began:.0f} s",
+            flush=True,
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help="any of static, deep and right; all by default"
+        "parts", nargs="*", metavar="PART", help="any of static, deep, right and counts; all by default"
     )
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--right-runs", type=int, default=100)
@@ -87,8 +106,8 @@ def main():
     parser.add_argument("--purpose", default="filtering")
     parser.add_argument("--only", nargs="*", help="these faults or right models alone")
     options = parser.parse_args()
-    parts = options.parts or ("static", "deep", "right")
-    if unknown := set(parts) - {"static", "deep", "right"}:
+    parts = options.parts or ("static", "deep", "right", "counts")
+    if unknown := set(parts) - {"static", "deep", "right", "counts"}:
         parser.error(f"unknown part {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)
     for part, names in (("static", FAULTS), ("deep", DEEP_FAULTS)):
@@ -96,6 +115,8 @@ def main():
             faults(names, options)
     if "right" in parts and options.right_runs:
         right(options)
+    if "counts" in parts and options.right_runs:
+        counts(options)
 
 
 if __name__ == "__main__":

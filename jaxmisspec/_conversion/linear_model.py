@@ -108,7 +108,7 @@ class Start(NamedTuple):
     time: float = 0.0
 
 
-def _polynomial(coefficients: Float[Array, "rows powers"], time: Any) -> Float[Array, " rows"]:
+def _polynomial(coefficients: Float[Array, "rows powers"], time: Any) -> Float[Any, " rows"]:
     return sum(coefficients[:, power] * time ** (power + 1) for power in range(coefficients.shape[1]))
 
 
@@ -153,7 +153,8 @@ class _Form(eqx.Module):
                 else f"{jnp.asarray(u).size} column(s)"
             )
             raise ValueError(
-                f"The converted model needs `inputs` with {self.inputs} column(s): the regressors or controls "
+                f"The converted model needs `inputs` with {self.inputs} column(s): the regressors or "
+                "controls "
                 f"of the original, in its order, as an array or a frame. It got {given}."
             )
         return jnp.asarray(u, dtype).ravel()
@@ -263,8 +264,8 @@ def build(
 ) -> tuple[StateSpaceModel, dict[str, np.ndarray]]:
     """The model and its parameters. The roles are, for the "state" and for the "reading":
 
-    `_map`, the matrix on the state; `_offset`; `_gain`, on the inputs; `_time`, on the powers of the time; and
-    `_noise`. Also `loading`, which carries the state's noise, and `reading_map_gain`, by which the inputs
+    `_map`, the matrix on the state; `_offset`; `_gain`, on the inputs; `_time`, on the powers of the time;
+    and `_noise`. Also `loading`, which carries the state's noise, and `reading_map_gain`, by which the inputs
     change `reading_map`.
     """
     states, roles = len(matrices.params[matrices.roles["state_map"]]), tuple(matrices.roles.items())

@@ -155,8 +155,10 @@ def _start(pairs: dict[str, Pair], blocks: list[tuple[np.ndarray, Any]], is_driv
 
     stationary, diffuse = of_kind("stationary"), sum(of_kind("diffuse", "approximate_diffuse"), ())
     # A block that is stationary by itself has the same law a step earlier, so its start need not be set.
-    is_set = bool(of_kind("known")) or (is_driven and bool(stationary))
-    moves, loads, shocks = (pairs[name].any(axis=0) for name in ("transition", "selection", "state_cov"))
+    is_set: Any = bool(of_kind("known")) or (is_driven and bool(stationary))
+    moves, loads, shocks = (
+        np.asarray(pairs[name].any(axis=0)) for name in ("transition", "selection", "state_cov")
+    )
     for states in stationary:
         others = [state for state in range(len(moves)) if state not in states]
         is_set |= moves[np.ix_(states, others)].any()
@@ -211,12 +213,13 @@ def from_statsmodels(results: Any) -> Converted:
         matrices.add("start_mean", "initial_state", *pairs["initial_state"])
         matrices.add_covariance("start_cov", "initial_state_cov", *pairs["initial_state_cov"][[0, 0]])
 
-    is_used = (
+    is_used: Any = (
         sum(fit.of_exog.any(axis=tuple(range(fit.of_exog.ndim - 1))) for fit in (design, reading, state)) > 0
     )
     for place in np.flatnonzero(~is_used & (np.ptp(exog, axis=0) > 0) | ~exog.any(axis=0)):
         warn(
-            f"The regressor {input_names[place]!r} has no effect in the converted model. In the fitted rows it "
+            f"The regressor {input_names[place]!r} has no effect in the converted model. In the fitted "
+            "rows it "
             "has none of its own: it is zero, unused, or a sum of other terms.",
             DataWarning,
         )

@@ -80,7 +80,8 @@ def from_filterpy(
     """`predict(u)` and then `update(z)` is one of our rows, so nothing needs to move."""
     if kf.alpha != 1:
         raise ValueError(
-            f"The filter has alpha = {kf.alpha:g}, a fading memory, which is no model of the data and cannot be "
+            f"The filter has alpha = {kf.alpha:g}, a fading memory, which is no model of the data and "
+            "cannot be "
             "converted. Set it to 1, or test the filter's log with detect_innovations."
         )
     if np.any(kf.M):
@@ -90,7 +91,8 @@ def from_filterpy(
         )
     if np.any(kf.K) and (initial_mean is None or initial_cov is None):
         warn(
-            "This filter has taken in readings, so the model starts where they left x and P. That is right only "
+            "This filter has taken in readings, so the model starts where they left x and P. That is "
+            "right only "
             "for the rows that follow. For the same rows, pass the first initial_mean and initial_cov.",
             DataWarning,
         )
@@ -110,7 +112,8 @@ def from_filterpy(
     ):
         if given is None and size > 1 and np.ndim(getattr(kf, name)) < 2 and np.any(getattr(kf, name)):
             raise ValueError(
-                f"{name} is not a matrix, and filterpy's predict and update add it to every entry, not to the "
+                f"{name} is not a matrix, and filterpy's predict and update add it to every entry, "
+                "not to the "
                 f"diagonal. Make it a {size} × {size} matrix."
             )
         matrices.add_covariance(role, name, _cov(name, getattr(kf, name) if given is None else given, size))
@@ -130,7 +133,8 @@ def _checked_step(dt: Any, is_continuous: bool) -> float | None:
         return None
     if isinstance(dt, bool) or not isinstance(dt, numbers.Real) or not 0 < float(dt) < math.inf:
         raise ValueError(
-            f"The system is continuous, so dt must be the time between rows: a positive number, not {dt!r}. For "
+            "The system is continuous, so dt must be the time between rows: a positive number, not "
+            f"{dt!r}. For "
             "uneven times, write the model with `discretize`."
         )
     return float(dt)
@@ -151,7 +155,8 @@ def from_system(
         raise ValueError("The system has no state, so there is nothing to filter.")
     if transition_cov is None or observation_cov is None:
         raise TypeError(
-            "A StateSpace has no noises. Pass transition_cov= and observation_cov=, its Q and R. Guesses will "
+            "A StateSpace has no noises. Pass transition_cov= and observation_cov=, its Q and R. "
+            "Guesses will "
             "do, since `correct` and `diagnose` fit them."
         )
     matrices, dt = Matrices(), _checked_step(dt, is_continuous)

@@ -122,7 +122,8 @@ def _worst_of(tests: list[statistics.Test]) -> statistics.Test:
 
 def _result(log: FilterLog, test: statistics.Test, scoring: Scoring, level: Any) -> InnovationDetection:
     # Each channel is checked by its own innovation, so that a fault in one does not show in later ones.
-    (values, coverage), none = _covered(log.scaled), np.zeros(0)
+    values, coverage = _covered(log.scaled)
+    none: Any = np.zeros(0)
     joint, scored = values if log.standardized is None else np.nan_to_num(log.standardized), coverage.scored
     counts, p_value = scored.sum(axis=0), statistics.chi_square_tail(test.statistic, test.degrees_of_freedom)
     correlations, sds = classical.autocorrelations(values, coverage, scoring.lags)
@@ -138,7 +139,7 @@ def _result(log: FilterLog, test: statistics.Test, scoring: Scoring, level: Any)
         noise_scores=none,
         autocorrelations=correlations,
         autocorrelation_sds=sds,
-        residuals=log.scaled,
+        residuals=log.scaled,  # type: ignore[arg-type]
         ljung_box=classical.ljung_box(correlations, sds, scoring.active_lags_by_channel(scored), 0),
         normality=classical.jarque_bera(values, scored),
         nis=classical.innovation_size(joint, scored, level),

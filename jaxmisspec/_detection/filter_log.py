@@ -45,7 +45,7 @@ def _read_innovations(innovations: Any) -> tuple[Float[np.ndarray, "rows channel
             alignment.point_out_disorder("innovations", fault)
         labels = Labels(labels.columns, labels.index.copy(deep=True))
     for row in np.flatnonzero(np.isinf(values).any(axis=1)):
-        raise ValueError(f"innovations is infinite at {labels.row(row)}. Mark a missing value with NaN.")
+        raise ValueError(f"innovations is infinite at {labels.row(int(row))}. Mark a missing value with NaN.")
     return values, labels
 
 
@@ -79,7 +79,8 @@ def _standardized(
     is_sound[is_sound] = np.linalg.eigvalsh(correlations[is_sound])[:, 0] > 1e-14 * seen.shape[1]
     for row in np.flatnonzero(~is_sound):
         raise ValueError(
-            f"covs is not a covariance at {labels.row(row)}: it must be symmetric and positive definite. Log "
+            f"covs is not a covariance at {labels.row(int(row))}: it must be symmetric and positive "
+            "definite. Log "
             "the whole of S = H P Hᵀ + R, with all its digits, or give only its diagonal."
         )
     values = np.linalg.solve(np.linalg.cholesky(correlations), np.nan_to_num(scaled)[:, :, None])
@@ -112,7 +113,7 @@ def read_log(innovations: Any, covs: Any, inputs: PyTree) -> FilterLog:
     for row, channel in np.argwhere(~np.isnan(values) & ~(variances > 0)):
         raise ValueError(
             f"covs gives {labels.channels(channels)[channel]!r} the variance {variances[row, channel]:g} at "
-            f"{labels.row(row)}, where it has an innovation. It must be positive. If the filter had no "
+            f"{labels.row(int(row))}, where it has an innovation. It must be positive. If the filter had no "
             "reading there, mark the innovation with NaN."
         )
     _point_out_zeros(values, labels)

@@ -96,7 +96,10 @@ class Account:
 
     @functools.cached_property
     def held_out(self) -> Errors:
-        """As `errors`, for each tenth of the rows under a fit that left it out. A free run spans that tenth."""
+        """As `errors`, for each tenth of the rows under a fit that left it out.
+
+        A free run spans that tenth.
+        """
         return self._errors(performance.held_out)
 
     def without(self, *kinds: str) -> tuple[StateSpaceModel, PyTree]:

@@ -30,6 +30,8 @@ def _worst(setting: Setting, run: Jacobians, hidden: Flags) -> Flags:
         np.isfinite(errors).all() and np.isfinite(run.trace.cov).all()
     ):  # A wild reading may have broken the filter.
         return outliers.first_of_each_run(np.where(is_used & np.isfinite(errors), errors, np.nan))
+    if run.residuals.quantile is not None:
+        return outliers.first_of_each_run(np.where(is_used, run.residuals.quantile, np.nan))
     is_seen = ~np.isnan(setting.series.y) & ~hidden
     linear = LinearFilter(run.trace, is_seen, 1.0 * is_used, setting.ages == 0, False)
     found = linear.disturbances(errors[:, :, None], setting.extension.shape.states)

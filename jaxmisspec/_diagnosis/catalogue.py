@@ -17,6 +17,7 @@ from .guards import touches_exact
 # Simple stories get more of the level. "unlikely" is any term in an equation with no noise and no parameter.
 _SHARES = {
     "plain": 0.5,
+    "overdispersion": 0.5,
     "custom": 0.3,
     "jump": 0.22,
     "dynamics": 0.08,

@@ -31,7 +31,10 @@ def _on_states(outcome: Outcome) -> str:
     state = int(np.argmax(np.nan_to_num(moves)))
     which = "" if len(moves) == 1 else ", the most of any state"
     advice = " Check that it still means what you take it to mean." if moves[state] > _FAR_MOVE else ""
-    return f"The repairs move the smoothed {words.equations[state]} by {moves[state]:.2g} of its standard deviation{which}.{advice}"
+    return (
+        f"The repairs move the smoothed {words.equations[state]} by {moves[state]:.2g} of its standard "
+        f"deviation{which}.{advice}"
+    )
 
 
 def _on_parameters(outcome: Outcome) -> Iterator[str]:
@@ -64,7 +67,10 @@ def _warnings(outcome: Outcome) -> Iterator[str]:
         status = fit.assessment.status
         assert fit.minimum is not None
         if status.failed and fit.minimum.distance > 1:
-            yield f"{name} did not converge, so its values are only the best that were found. Try other starting values."
+            yield (
+                f"{name} did not converge, so its values are only the best that were found. Try other "
+                "starting values."
+            )
         elif (
             not status.failed and int(status.code) > StatusCode.UNIDENTIFIED and int(status.code) not in said
         ):

@@ -65,12 +65,12 @@ def diagnose(
             error of a free run, and hands back a model with no process noise.
         terms: Your own candidates, as `{name: (equation, function)}`. The function maps `(p, x, u)` to the
             term without its coefficient. The equation is `"x[1]"`, `"y[0]"`, the name of a state or channel,
-            or a list of those. A function alone is tried in every equation. Instances of `Term` go in that dict, or in
-            a list.
+            or a list of those. A function alone is tried in every equation. Instances of `Term` go in that
+            dict, or in a list.
         kinds: The kinds of repair to try, such as `["lag", "curve"]`. None takes all. Yours are `"custom"`.
-        exact: The equations that no repair may touch, by name or as `"x[0]"`. None takes the states' equations
-            that have no parameter and next to no noise, and `[]` takes none. It does not bar a `"bias"`, a
-            repair of a parameter, or a term that you placed there.
+        exact: The equations that no repair may touch, by name or as `"x[0]"`. None takes the states'
+            equations that have no parameter and next to no noise, and `[]` takes none. It does not bar a
+            `"bias"`, a repair of a parameter, or a term that you placed there.
         max_repairs: The most terms to add.
         level: The most often that a right structure gets a repair or is called unexplained.
         burn_in: How many first rows to filter but not score.
@@ -97,14 +97,13 @@ def diagnose(
             f"max_repairs={most:,} is more terms than any search could weigh. Give a few, such as 5."
         )
     series, labels = read_series(model, params, y, inputs, method)
-    if model.observation_law is not None:
+    if model.observation_law is not None and purpose == "simulation":
         raise ValueError(
-            "diagnose does not take a model with an observation_law. Use `detect` and `correct`."
+            'purpose="simulation" needs Gaussian noise that is added to the readings, and this model has an '
+            'observation_law. Use purpose="filtering".'
         )
-    scoring, of_free_run = (
-        read_scoring(series.y.shape, series.method, objective, "interpolation", None, burn_in)
-        for objective in ("likelihood", "simulation")
-    )
+    options = ("interpolation", None, burn_in, model.observation_law)
+    scoring = read_scoring(series.y.shape, series.method, "likelihood", *options)
     check_channels(series, labels, scoring)
     entries = parameters.select_free(model, series.layout, free)
     parameters.check_values(series.layout, series.values, interior=entries)
@@ -119,6 +118,7 @@ def diagnose(
     menu = tuple(dict.fromkeys([*MENU, *(prototype(term) for term, _ in custom if term._ports)]))
 
     def free_runner() -> Fitter:
+        of_free_run = read_scoring(series.y.shape, series.method, "simulation", *options)
         return Fitter(
             setting, dataclasses.replace(of_free_run, outliers=0.0), without_process_noise(setting), menu
         )

@@ -17,13 +17,14 @@ class Diagnosis(Account):
     """What is wrong with a model, and a model that works.
 
     Attributes:
-        verdict: `"right"` (no fault was found), `"parameters"` (new values mend it), `"repaired"` (added terms
-            mend it), `"unexplained"` (something is still wrong, with or without repairs) or `"inconclusive"`
-            (too little data, or the fit failed). Outliers alone do not change it.
+        verdict: `"right"` (no fault was found), `"parameters"` (new values mend it), `"repaired"` (added
+            terms mend it), `"unexplained"` (something is still wrong, with or without repairs) or
+            `"inconclusive"` (too little data, or the fit failed). Outliers alone do not change it.
         repairs: The accepted terms, in the order found.
-        near_misses: Terms that were not added, the strongest first: those that a guard refused, and a few that
-            fell just short of their threshold. Each has a `why`.
-        cautions: Sentences on what the repairs did to the states and the parameters, and on any fit's warning.
+        near_misses: Terms that were not added, the strongest first: those that a guard refused, and a few
+            that fell just short of their threshold. Each has a `why`.
+        cautions: Sentences on what the repairs did to the states and the parameters, and on any fit's
+            warning.
         outliers: The readings that were set aside, of shape (rows, channels).
         model: The model with its repairs. It takes the same `y` and `inputs`.
         params: Its fitted values: the model's own, and each repair's.

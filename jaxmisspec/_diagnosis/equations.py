@@ -19,7 +19,8 @@ from .._xla.compiling import compiled
 from .setting import Setting, traced
 
 _SAMPLED_ROWS = 32
-# A noise is next to none if, summed over a whole record, it moves its state by less than this share of its sd.
+# A noise is next to none if, summed over a whole record, it moves its state by less than this share of its
+# sd.
 _NEXT_TO_NONE = 0.02
 
 
@@ -31,7 +32,9 @@ def _along(
     rows: Int[Any, " sampled"],
     moves: Any,
 ) -> tuple[Array, Array, Array]:
-    """The equations' and the step's Jacobian in the variables, the noises, and some rows' slopes along `moves`."""
+    """The equations' and the step's Jacobian in the variables, the noises, and some rows' slopes along
+    `moves`.
+    """
     base, (n, m, places, is_real) = extension.base, extension.shape
     integrator, dtype = extension.integrator, series.y.dtype
     real = [place for place, flag in zip(places, is_real, strict=True) if flag]
@@ -62,7 +65,7 @@ def _along(
         field, factor = (given.intensity, duration(u)) if isinstance(given, _IntegratedNoise) else (given, 1)
         own = (
             linalg.diagonal(as_covariance(value_of(f, p, x, u), size, dtype))
-            for f, size in ((field, n), (base.observation_cov, m))
+            for f, size in ((field, n), (0.0 if base.observation_cov is None else base.observation_cov, m))
         )
         return jnp.concatenate([next(own) * factor, next(own)])
 
@@ -107,7 +110,7 @@ class Inspection:
         series, shape, dtype = setting.series, setting.extension.shape, setting.series.y.dtype
         used = np.flatnonzero(is_used)
         rows = used[np.linspace(0, len(used) - 1, _SAMPLED_ROWS).astype(int)].astype(np.int32)
-        longer = padded(series._replace(model=None, values=values.astype(dtype)))
+        longer = padded(series._replace(model=None, values=values.astype(dtype)))  # type: ignore[arg-type]
         path = states[np.minimum(np.arange(len(longer.y)), len(states) - 1)].astype(dtype)
         *of_rows, sampled = _along(longer, setting.extension, path, rows, _moves(setting))
         slopes, self.noises = (
@@ -134,7 +137,10 @@ class Inspection:
 def equations_of(
     setting: Setting, fitted: Inspection, given: Inspection, states: np.ndarray, exact: list[int] | None
 ) -> Equations:
-    """`exact` is the caller's list. None takes the states' equations with no parameter and next to no noise."""
+    """`exact` is the caller's list.
+
+    None takes the states' equations with no parameter and next to no noise.
+    """
     n, has_parameter = states.shape[1], fitted.of_means[:, -1] > 0
     is_exact = np.isin(np.arange(len(has_parameter)), exact or [])
     if exact is None:

@@ -43,7 +43,7 @@ def of_channels(report: Account) -> list[Panel]:
     fits, y = dict(list(report._stages.items())[-2:]), report._outcome.final.setting.series.y
     roles, rows, panels = dict(zip(fits, ("before", "after"), strict=True)), np.arange(len(y)), []
     errors = {
-        s: np.where(f.run.coverage.scored & ~f.outliers, f.run.residuals.standardized, np.nan)
+        s: np.where(f.run.coverage.scored & ~f.outliers, f.run.residuals.tested, np.nan)
         for s, f in fits.items()
     }
     runs = {stage: performance.in_sample(fit).free_run for stage, fit in fits.items()}

@@ -135,7 +135,7 @@ class Fit:
     @functools.cached_property
     def scores(self) -> Scores:
         epsilon = linalg.epsilon(self.setting.series.y)
-        return Scores(self.run, self.program.scoring.outliers, self.setting.ages, epsilon, self.runs_free)
+        return Scores(self.run, self.program.scoring, self.setting.ages, epsilon)
 
     @functools.cached_property
     def linear(self) -> LinearFilter:
@@ -174,7 +174,8 @@ def minimized(
     keeps_slopes: bool = False,
 ) -> Fit:
     """It gives up, after `patience` steps, once the deviance `to_beat` is out of reach. It also stops when
-    little is left of what it has gained on a `baseline`. Near its start, a fit that `keeps_slopes` needs no others.
+    little is left of what it has gained on a `baseline`. Near its start, a fit that `keeps_slopes` needs no
+    others.
     """
     program, coordinates, history = start.program, start.program.coordinates, []
     tolerance = max(tolerance, min(_LOOSER_IF_COSTLY * tolerance, 1)) if program.is_costly else tolerance

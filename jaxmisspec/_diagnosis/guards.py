@@ -1,4 +1,7 @@
-"""First, do no harm: what a term must pass, beyond its test, before it is added. Each guard gives a reason."""
+"""First, do no harm: what a term must pass, beyond its test, before it is added.
+
+Each guard gives a reason.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -120,7 +123,8 @@ class Guards:
         return losses.mean(axis=0) > _STEADY * losses.std(axis=0, ddof=1) / len(losses) ** 0.5
 
     def _spoils_run(self, fit: Fit, before: Fit) -> str | None:
-        # No run can know where a parameter wanders, so one long run is a poor judge of a walk that mends the filter.
+        # No run can know where a parameter wanders, so one long run is a poor judge of a walk that mends the
+        # filter.
         walks = any(term._is_noise and term._target[0] == "parameter" for term in fit.terms)
         whole = _FAR_WORSE if walks and fit.assessment.structure.test.p_of_dynamics > _MENDED else _WORSE
         for where, measure, limit in (("", in_sample, whole), (" on held-out rows", held_out, _MUCH_WORSE)):
@@ -135,7 +139,10 @@ class Guards:
                 name = self.words.channels[channel]
                 if not np.isfinite(ours[channel]):
                     return f"the free run of {name} diverges with it{where}"
-                return f"it takes the error of {name} in a free run{where} from {theirs[channel]:.3g} to {ours[channel]:.3g}"
+                return (
+                    f"it takes the error of {name} in a free run{where} from {theirs[channel]:.3g} to "
+                    f"{ours[channel]:.3g}"
+                )
         return None
 
     def _inputs_with(self, changed: dict[int, Any]) -> PyTree:
@@ -150,7 +157,7 @@ class Guards:
         """The input columns that vary, other than a step's length or a clock."""
         table, n = self.surveyor.inputs, self.setting.extension.shape.states
         steps = np.diff(table, axis=0)[self.setting.ages[1:] > 0]
-        is_clock = (steps > 0).all(axis=0) | self.surveyor.inspection.sets_step[n:]
+        is_clock: Any = (steps > 0).all(axis=0) | self.surveyor.inspection.sets_step[n:]
         return np.flatnonzero((np.ptp(table, axis=0) > 0) & ~is_clock).tolist()
 
     def _replays(self) -> Iterator[tuple[str, dict[int, Any]]]:
@@ -185,7 +192,10 @@ class Guards:
                 run = runs[0][:, channel]
                 far = run[np.nanargmax(np.abs(run - self._lowest[channel]))]
                 goes = f"goes to {far:.3g}" if abs(far) < 1e100 else "diverges"
-                return f"with the inputs {name}, {self.words.channels[channel]} {goes}, far from the data, where the unrepaired model stays near"
+                return (
+                    f"with the inputs {name}, {self.words.channels[channel]} {goes}, far from the data, "
+                    "where the unrepaired model stays near"
+                )
         return None
 
     def responses(self, fit: Fit, column: int) -> Float[np.ndarray, " channels"]:
@@ -196,7 +206,8 @@ class Guards:
 
     def _deafens(self, fit: Fit) -> str | None:
         survey = self.surveyor(self.unrepaired)
-        # A model that cannot run free, such as one that integrates its input by mistake, may respond far too much.
+        # A model that cannot run free, such as one that integrates its input by mistake, may respond far too
+        # much.
         is_credible = rmse(in_sample(self.unrepaired).free_run) < self._sds
         for column in [k for k in self._driving() if survey.is_real_input(survey.states + k)][:_MOST_INPUTS]:
             theirs = np.minimum(self.responses(self.unrepaired, column), self._sds)
@@ -205,5 +216,8 @@ class Guards:
                 is_notable.any()
                 and (self.responses(fit, column)[is_notable] < _VANISHED * theirs[is_notable]).all()
             ):
-                return f"the model would hardly respond to {self.words.variables[survey.states + column].text} any more"
+                return (
+                    f"the model would hardly respond to {self.words.variables[survey.states + column].text} "
+                    "any more"
+                )
         return None

@@ -70,7 +70,7 @@ def model_and_params(
             else extension.base
         )
         changes["frozen"] = dict.fromkeys([*series.model.frozen, *idle])
-    if outcome.filtering.hidden.any() and not method.outliers:
+    if outcome.filtering.hidden.any() and not (method.outliers or setting.scoring.laws):
         share = round(float(outcome.filtering.hidden.sum() / np.sum(~np.isnan(series.y))), 2)
         method = dataclasses.replace(method, outliers=max(share, _LEAST_SHARE_OF_OUTLIERS))
     changes |= {"method": method} if method != model.method else {}

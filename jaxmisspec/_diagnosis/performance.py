@@ -1,6 +1,6 @@
 """How well a fit predicts: one step ahead and in a free run, on the rows that it was fitted on and on others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -65,12 +65,13 @@ def held_out(fit: Fit) -> Performance:
         is_held |= program.sharing.owner >= 0
     (one_step, free_run, deviance), blocks = np.full((3, *fit.hidden.shape), np.nan), blocks_of(fit)
     for block in map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]):
-        whole, vector = fit.run, fit.vector
+        whole: Any = fit.run
+        vector = fit.vector
         if fit.minimum is not None and len(fit.point):
             other = minimized(
                 fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held, keeps_slopes=program.is_costly
             )
-            whole, vector = other.trace, other.vector
+            whole, vector = other.run.trace, other.vector  # The pass with no reading left out
         errors = whole.trace.errors
         one_step[block], deviance[block] = errors[block], whole.residuals.deviance[block]
         free_run[block] = (errors if fit.runs_free else program.trace(vector, block).errors)[block]

@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base import linalg
-from .._base.status import Status, first_of
+from .._base.status import Status, StatusCode, first_of, status_if
 from .._data.padding import padded
-from .._data.pool import Pool, Series
+from .._data.pool import Pool, Series, over_records
+from .._data.problem import Problem
+from .._filtering.readings import signal_variances
 from .._innovations.jacobians import Jacobians, differentiate
 from .._innovations.residuals import Coverage, Residuals, run_filter
 from .._innovations.scoring import Scoring
@@ -35,6 +37,7 @@ from .._terms.slots import Slots
 from .._terms.term import Term, Values
 from .._xla import threads
 from .._xla.compiling import compiled
+from ..laws._predictive import Predictive
 from .setting import Setting
 
 Flags = Bool[np.ndarray, "rows channels"]
@@ -55,6 +58,16 @@ def _status_of_noises(series: Series, extension: Extension, params: PyTree) -> S
     return System(extension.base, own, series.inputs.u, series.y.dtype).status_of_noises()
 
 
+def _mean_readings(series: Series, params: PyTree, means: Array, variances: Array) -> Array:
+    """Under a law, from each row's belief about the signal."""
+
+    def laws_of(problem: Problem, params: PyTree) -> tuple[Any, Status]:
+        system = problem.system(params)
+        return system.laws_by_row(system.inputs, len(problem.y)), status_if(False, StatusCode.OK)
+
+    return Predictive(over_records(series, laws_of, params)[0], means, variances).moments()[0]
+
+
 @compiled
 def _pass(
     series: Series,
@@ -67,7 +80,7 @@ def _pass(
     of_block: Matrices | None,
 ) -> tuple[Residuals, Residuals | None, Any]:
     """`series.y` is what the filter sees, and `y` what its predictions are compared with."""
-    slots, block = extension.slots, extension.block
+    slots, block, has_law = extension.slots, extension.block, extension.base.observation_law is not None
     assert slots is not None
     inputs, of_filter, (n, _, places, _) = (
         series.inputs,
@@ -81,7 +94,7 @@ def _pass(
     rows = Now(
         jnp.stack([jnp.zeros(len(y), y.dtype)] * n + columns),
         n,
-        count=inputs.count,
+        count=inputs.age,
         time=inputs.time,
         past=inputs.past.T,
     )
@@ -97,10 +110,12 @@ def _pass(
             prior.cov,
             prior.unknown,
         )
+        if step.blur is not None:
+            return Trace(*parts, (step.prediction, signal_variances(step.prior, step.slope, step.blur)))
         return Trace(*parts, step.prediction)
 
     def run(move: Float[Array, " directions"] | None) -> Any:
-        numbers = series.values[np.array(free, int)], slots.values, block and block.matrices
+        numbers: Any = series.values[np.array(free, int)], slots.values, block and block.matrices
         if move is not None:
             numbers = jax.tree.map(
                 lambda own, slopes: own + jnp.sum(move.reshape(-1, *[1] * own.ndim) * slopes, 0),
@@ -123,8 +138,10 @@ def _pass(
         )
         extended = series._replace(model=as_model(every), inputs=timed)
         residuals, is_spent, status, trace = run_filter(
-            extended, of_filter, _WANTED, params, also=keep, checks_start=False
+            extended, of_filter, _WANTED + ("quantile",) * has_law, params, also=keep, checks_start=False
         )
+        if has_law:
+            trace = trace._replace(errors=_mean_readings(extended, params, *trace.errors))
         # The terms cannot spoil a covariance, and the model's own is far quicker to compile.
         status = first_of(_status_of_noises(series, extension, params), status)
         is_there = ~jnp.isnan(y)
@@ -219,9 +236,9 @@ class Program:
                 positions += [own] * (name in self.places[index])
         self._positions = np.concatenate(positions)
         starts, lower, upper, sds = np.concatenate([np.zeros((4, 0)), *numbers], axis=1)
-        own = Coordinates.of(self.series.layout, np.asarray(self.series.values, float), self.free)
+        given = Coordinates.of(self.series.layout, np.asarray(self.series.values, float), self.free)
         self.coordinates = Coordinates(
-            np.append(own.given, starts), np.hstack([own.limits, [lower, upper]]), own.matrices
+            np.append(given.given, starts), np.hstack([given.limits, [lower, upper]]), given.matrices
         )
         block = self._reader.block(
             [self.numbers_of(self.coordinates.given, i) for i in self._in_block], dtype
@@ -294,7 +311,7 @@ class Program:
         is_unseen = unseen | (setting.is_late if self.scoring.runs_free else False)
         seen = padded(
             series._replace(
-                model=None,
+                model=None,  # type: ignore[arg-type]
                 y=setting.readings_without(self.hidden | is_unseen),
                 inputs=timed,
                 values=series.values.copy(),
@@ -352,18 +369,14 @@ class Program:
         # A term could gain without limit on a reading that a diffuse start takes, so those do not count.
         if is_spent is not None and not self.scoring.runs_free:
             coverage = coverage._replace(scored=coverage.scored & ~np.asarray(is_spent)[:rows])
-        slopes = (
-            np.concatenate([np.asarray(part[1][k])[:, :rows] for part in parts])[: len(tangents)]
-            if len(tangents)
-            else np.zeros((0, *self.hidden.shape))
-            for k in range(3)
-        )
-        found = Jacobians(
-            Residuals(*(np.asarray(own)[:rows] for own in residuals[:3])),
-            Residuals(*slopes),
-            Residuals(),
-            coverage,
-        )
+        residuals = jax.tree.map(lambda own: np.asarray(own)[:rows], residuals)
+        if len(tangents):
+            slopes = jax.tree.map(
+                lambda *own: np.concatenate(own)[: len(tangents), :rows], *(part[1] for part in parts)
+            )
+        else:
+            slopes = jax.tree.map(lambda own: own[None][:0], residuals)
+        found = Jacobians(residuals, slopes, Residuals(), coverage)
         return counting(found, True)._replace(trace=_on_host(trace, rows))
 
     def residuals(self, vector: Vector) -> Jacobians:
@@ -384,9 +397,7 @@ def _on_host(trace: Trace, rows: int) -> Trace:
 def counting(found: Jacobians, is_counted: Any) -> Jacobians:
     """In double precision, and with nothing from the readings that are not scored or not counted."""
     scored = found.coverage.scored & is_counted
-    residuals = Residuals(
-        *(np.where(scored, own, np.float64(k == 1)) for k, own in enumerate(found.residuals[:3]))
-    )
-    slopes = Residuals(*(np.where(scored, own, np.float64(0)) for own in found.slopes[:3]))
+    residuals, slopes = jax.tree.map(lambda own: np.where(scored, own, np.float64(0)), found[:2])
+    residuals = residuals._replace(variance=np.where(scored, residuals.variance, 1))
     coverage = found.coverage._replace(scored=scored, y=found.coverage.y.astype(float))
-    return Jacobians(residuals, slopes, Residuals(*(own[:0] for own in slopes[:3])), coverage, found.trace)
+    return Jacobians(residuals, slopes, jax.tree.map(lambda own: own[:0], slopes), coverage, found.trace)

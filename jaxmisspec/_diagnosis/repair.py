@@ -20,8 +20,8 @@ class Repair:
     Attributes:
         kind: One of [the kinds of repair](repairs.md), or `"custom"`.
         equation: Where it is added, as `"x[1]"` or `"y[0]"`. With `discretize`, a state's equation is its
-            derivative, except for a jump and for noise. For a term that spans equations: the one that it moves
-            most.
+            derivative, except for a jump and for noise. For a term that spans equations: the one that it
+            moves most.
         term: The term without its coefficient, in the model's names.
         coefficient: Its fitted size: a gain, an amplitude, or a curve's root mean square over the data. For
             noise: a factor on the variance, or a variance.

@@ -278,12 +278,9 @@ class Round:
             if t is not chosen and t not in refused and gaps[t] >= -RIVALRY and not t.entry.is_barred
         ]
         rivals = [t for t in rivals if gaps[t] <= RIVALRY or not _is_weak(t.term)]
-        ranked, kinds = sorted(rivals, key=lambda trial: -trial.gain), set()
-        return [
-            t
-            for t in ranked
-            if not (t.term._is_flexible and (t.term.kind in kinds or kinds.add(t.term.kind)))
-        ]  # type: ignore[func-returns-value]
+        ranked = sorted(rivals, key=lambda trial: -trial.gain)
+        best_of_kind = {trial.term.kind: trial for trial in reversed(ranked)}
+        return [t for t in ranked if not t.term._is_flexible or t is best_of_kind[t.term.kind]]
 
     def _simplest(self, trials: list[Trial]) -> Trial:
         """The best fit, allowing for how many like it were tried. Among its rivals that run free as well, the

@@ -171,6 +171,7 @@ class Setting:
             inputs,
             list(map(Name, own, parameter_codes(self._own_params))),
             is_continuous,
+            self.scoring.laws,
         )
 
     @functools.cached_property
@@ -213,8 +214,8 @@ class Setting:
 
     @functools.cached_property
     def codes(self) -> np.ndarray:
-        """The readings whose value alone marks them as codes."""
-        return outliers.codes(self.series.y, np.zeros(self.series.y.shape))
+        """The readings whose value alone marks them as codes. Under a law, its own residuals show those."""
+        return outliers.codes(self.series.y, np.zeros(self.series.y.shape)) & (not self.scoring.laws)
 
     @functools.cached_property
     def rows_to_start(self) -> int:

@@ -37,7 +37,7 @@ class Surveyor:
                 effect = np.nan_to_num(np.sum(fit.scores.effects[:, :, places] / slopes[places], axis=2))
                 may_differ = (
                     isinstance(program.series, Pool)
-                    and layout.records > 1
+                    and program.series.layout.records > 1
                     and len(places) == 1
                     and "[" not in names[entry]
                 )
@@ -70,7 +70,7 @@ def rows_of(fit: Fit) -> Now:
     n, layout = setting.extension.shape.states, fit.program.series.layout
     table = np.hstack([fit.trace.predicted[:, :n], setting.columns_of(setting.series.inputs)])[is_used]
     origins = getattr(layout, "origins", np.arange(len(fit.values)))
-    means = np.bincount(origins, fit.values) / np.bincount(origins) if len(origins) else []
+    means = np.bincount(origins, fit.values) / np.bincount(origins) if len(origins) else np.zeros(0)
     own = {place: float(means[entry]) for place, entry in enumerate(setting.own_entries)}
     return Now(
         table.T,

@@ -46,6 +46,18 @@ def _inflation(fit: Fit) -> float:
     return max(tails, 1) * max(float(colours.mean()), 1)
 
 
+def _gain_past_start(fit: Fit, before: Fit) -> float:
+    """A lasting term that gains only in the first rows stands in for the start.
+
+    One record has one of those.
+    """
+    ages = fit.setting.ages
+    if fit.runs_free or fit.terms[-1]._is_tied or not ages[1:].all():
+        return math.inf
+    gains = before.run.residuals.deviance - fit.run.residuals.deviance
+    return float(gains[ages > fit.setting.extension.shape.states].sum())
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trial:
     entry: Entry
@@ -57,7 +69,7 @@ class Trial:
     @classmethod
     def of(cls, entry: Entry, fit: Fit, before: Fit) -> "Trial":
         gain, inflation, floor = before.deviance - fit.deviance, _inflation(fit), entry.candidate.least_log_p
-        log_p = log_tail(gain / inflation, fit.terms[-1]._degrees)
+        log_p = log_tail(min(gain, 2 * _gain_past_start(fit, before)) / inflation, fit.terms[-1]._degrees)
         if floor is not None and not fit.runs_free:
             log_p = max(log_p, floor(gain))
         return cls(entry, fit, gain, inflation, log_p - math.log(entry.share))

@@ -23,10 +23,7 @@ def _deviance_of_given_values(outcome: Outcome) -> float:
     if not fit.hidden.any():
         return given.deviance
     whole = Fit(fit.program.on(np.zeros_like(fit.hidden)), fit.point)
-    if (
-        not np.mean(whole.run.residuals.standardized[whole.run.coverage.scored] ** 2)
-        < _MOST_SQUARE_WITH_TAILS
-    ):
+    if not np.mean(whole.run.residuals.tested[whole.run.coverage.scored] ** 2) < _MOST_SQUARE_WITH_TAILS:
         return given.deviance
     ends = np.sort([fit.point, minimized(whole).point], axis=0)
     return min(
@@ -103,7 +100,8 @@ def misfit(outcome: Outcome) -> list[str]:
         row, equation = np.unravel_index(np.argmax(sizes), sizes.shape)
         if scipy.special.ndtr(-sizes[row, equation]) * sizes.size < 0.01:
             sentences.append(
-                f"{words.equations[equation]} may jump at {words.labels.row(int(row))}. A jump belongs to one record, so "
+                f"{words.equations[equation]} may jump at {words.labels.row(int(row))}. A jump belongs to "
+                "one record, so "
                 "diagnose that record alone."
             )
     for trial, why in outcome.unused[:1]:

@@ -58,9 +58,7 @@ def _binned(values: np.ndarray, against: np.ndarray) -> tuple[np.ndarray, np.nda
 class _Viewer:
     def __init__(self, fit: Fit, survey: Survey, words: Vocabulary) -> None:
         self.fit, self.survey, self.scores, self.words = fit, survey, survey.scores, words
-        self.errors = np.where(
-            fit.run.coverage.scored & ~fit.outliers, fit.run.residuals.standardized, np.nan
-        )
+        self.errors = np.where(fit.run.coverage.scored & ~fit.outliers, fit.run.residuals.tested, np.nan)
         self.channels = [c for c in range(survey.channels) if self.scores.scored[:, c].sum() > 2 * _LAGS]
 
     def _of(self, channel: int) -> str:
@@ -98,7 +96,8 @@ class _Viewer:
                 )
                 yield (
                     abs(link) * count**0.5,
-                    f"T{self._of(first)[1:]} and of {self.words.channels[second]} have a correlation of {link:.2f}.",
+                    f"T{self._of(first)[1:]} and of {self.words.channels[second]} have a correlation of "
+                    f"{link:.2f}.",
                 )
 
     def short_lags(self) -> Iterator[Sight]:
@@ -137,8 +136,14 @@ class _Viewer:
             if not self.survey.clock.is_even or self.survey.has_records:
                 period, is_line = float(periods[np.argmax(powers)]), False
             if is_line:
-                return f"T{self._of(channel)[1:]} repeat every {patterns.period_in_words(period, self.survey.rows)} rows."
-            return f"T{self._of(channel)[1:]} swing, most strongly with a period of about {periods[np.argmax(powers)]:.3g} rows."
+                return (
+                    f"T{self._of(channel)[1:]} repeat every "
+                    f"{patterns.period_in_words(period, self.survey.rows)} rows."
+                )
+            return (
+                f"T{self._of(channel)[1:]} swing, most strongly with a period of about "
+                f"{periods[np.argmax(powers)]:.3g} rows."
+            )
 
         def panel() -> Panel:
             return _panel(
@@ -155,7 +160,8 @@ class _Viewer:
         survey, name = self.survey, self.words.variables[place].text
         lags = np.arange(min(LONGEST_DELAY, survey.longest // 10) + 1)
         signals = (
-            np.stack([survey.earlier(place, lag) for lag in lags], axis=1) - survey.seen[:, place].mean()
+            np.stack([survey.earlier(place, lag) for lag in lags.tolist()], axis=1)
+            - survey.seen[:, place].mean()
         )
 
         def links() -> np.ndarray:
@@ -169,7 +175,10 @@ class _Viewer:
         def sentence() -> str:
             lag = int(np.argmax(np.abs(links())))
             when = f"{lag} row{'s' * (lag > 1)} earlier" if lag else "in the same row"
-            return f"T{self._of(channel)[1:]} depend on the past of {name}, most on its value {when} (a correlation of {links()[lag]:.2f})."
+            return (
+                f"T{self._of(channel)[1:]} depend on the past of {name}, most on its value {when} (a "
+                f"correlation of {links()[lag]:.2f})."
+            )
 
         def panel() -> Panel:
             return _panel(
@@ -213,7 +222,10 @@ class _Viewer:
 
         def on_clusters() -> str:
             row = int(np.nanargmax(local()))
-            return f"{name} comes in bursts: around {self.words.labels.row(row)} it is {local()[row] / np.nanmean(squares):.2g} times its mean."
+            return (
+                f"{name} comes in bursts: around {self.words.labels.row(row)} it is "
+                f"{local()[row] / np.nanmean(squares):.2g} times its mean."
+            )
 
         yield Sight(
             log_tail(self.scores.break_in_variance([channel]).statistic, 1) + math.log(patterns.BREAK_TRIES),
@@ -235,7 +247,8 @@ class _Viewer:
         def sentence() -> str:
             places, means, _ = bins()
             return (
-                f"The variance of {self._of(channel)} depends on {name}: near {places[np.argmax(means)]:.3g} it is "
+                f"The variance of {self._of(channel)} depends on {name}: near "
+                f"{places[np.argmax(means)]:.3g} it is "
                 f"{means.max() / means.min():.2g} times what it is near {places[np.argmin(means)]:.3g}."
             )
 
@@ -261,7 +274,10 @@ class _Viewer:
         def sentence() -> str:
             places, means, _ = _binned(*self._pairs(channel, place))
             ends = (f"{means[k]:+.2g} near {places[k]:.3g}" for k in (np.argmin(means), np.argmax(means)))
-            return f"The mean of {self._of(channel)} depends on {name}: in standard deviations it is {' and '.join(ends)}."
+            return (
+                f"The mean of {self._of(channel)} depends on {name}: in standard deviations it is "
+                f"{' and '.join(ends)}."
+            )
 
         def panel() -> Panel:
             places, means, counts = _binned(*self._pairs(channel, place))
@@ -290,7 +306,8 @@ class _Viewer:
         yield Sight(
             log_tail(found.statistic, 1) + math.log(patterns.BREAK_TRIES),
             lambda: (
-                f"The rows from about {self.words.row(found.row)} on ask for a {way} {name} than those before."
+                f"The rows from about {self.words.row(found.row)} on ask for a {way} {name} than "
+                "those before."
             ),
             lambda: _panel(title, "row", "standard deviations", np.arange(len(found.path)), found.path, 3),
         )
@@ -303,7 +320,8 @@ class _Viewer:
             yield Sight(
                 log_tail(*self.scores.spread_among(effect, records)),
                 lambda: (
-                    f"The records ask for different values of {name}: record {names[np.argmax(sizes)]!r} for a higher "
+                    f"The records ask for different values of {name}: record {names[np.argmax(sizes)]!r} for "
+                    "a higher "
                     f"one, and record {names[np.argmin(sizes)]!r} for a lower."
                 ),
                 lambda: _panel(

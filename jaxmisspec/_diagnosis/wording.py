@@ -32,6 +32,11 @@ def _figure(value: float) -> str:
     return f"{value:.3g}" if np.isfinite(value) else "without bound"
 
 
+def _in_sentence(text: str) -> str:
+    """A user's name keeps its capital."""
+    return text[0].lower() + text[1:] if text.startswith(("The ", "One ")) else text
+
+
 def _ways(report: Account) -> list[str]:
     return ["free run"] if report.purpose == "simulation" else list(_WAYS)
 
@@ -70,7 +75,10 @@ def _on_errors(report: Account) -> str:
         f"{tables.listing([_figure(own[way][channel]) for own in errors.values()])} {_WAYS[way]}"
         for way in _ways(report)[::-1]
     ]
-    return f"On held-out rows, the error of {report._words.channels[channel]} as {tables.listing(list(errors))} is {', and '.join(parts)}."
+    return (
+        f"On held-out rows, the error of {report._words.channels[channel]} as {tables.listing(list(errors))} "
+        f"is {', and '.join(parts)}."
+    )
 
 
 def _on_what_was_sought(report: Account) -> str:
@@ -79,7 +87,8 @@ def _on_what_was_sought(report: Account) -> str:
         f"A short record passes most models, and this one has {'only ' * (count < _SHORT)}{count:,} readings."
     )
     return (
-        "The residuals were searched for short and long memory, seasons, a variance that changes with time or with "
+        "The residuals were searched for short and long memory, seasons, a variance that changes with time "
+        "or with "
         f"a variable, parameters that change, and bends. {record}"
     )
 
@@ -90,18 +99,8 @@ def _headline(report: Account) -> str:
     opening = _HEADLINES[key].format(terms="one term" if count == 1 else f"{count} terms")
     if key == "inconclusive":
         return f"{opening} {report.misfit}"
-    is_cleared = key in ("right", "parameters")
-    return " ".join(
-        filter(
-            None,
-            [
-                _what_got_worse(report),
-                opening,
-                _on_errors(report),
-                is_cleared and _on_what_was_sought(report),
-            ],
-        )
-    )
+    sought = _on_what_was_sought(report) if key in ("right", "parameters") else None
+    return " ".join(filter(None, [_what_got_worse(report), opening, _on_errors(report), sought]))
 
 
 def _of_repair(repair: Repair) -> Iterator[Block]:
@@ -109,8 +108,8 @@ def _of_repair(repair: Repair) -> Iterator[Block]:
         "" if np.isnan(repair.p_value) else f" ({tables.p_text(repair.p_value)}, allowing for the search)"
     )
     text = f"{repair._sentence} It gains {repair.gain:.1f} in log-likelihood{evidence}."
-    if repair.span:
-        text += f" The data cover {tables.listing([f'{name} from {low:.4g} to {high:.4g}' for name, (low, high) in repair.span.items()])}."
+    if spans := [f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in repair.span.items()]:
+        text += f" The data cover {tables.listing(spans)}."
     if repair.rivals:
         more = len(repair.rivals) - _RIVALS_SHOWN
         rivals = [*map(where, repair.rivals[:_RIVALS_SHOWN]), *[f"and {more} more"] * (more > 0)]
@@ -125,9 +124,15 @@ def _of_outliers(report: Account) -> str:
     named = [report._words.labels.row(int(row)) for row in rows[:_ROWS_NAMED]]
     named += [f"{len(rows) - _ROWS_NAMED:,} more"] * (len(rows) > _ROWS_NAMED)
     text = (
-        f"{report.outliers.sum():,} reading(s) look like outliers, at {tables.listing(named)}. They were set aside, and "
-        "the model that is handed back expects outliers."
+        f"{report.outliers.sum():,} reading(s) look like outliers, at {tables.listing(named)}. They were "
+        "set aside"
     )
+    if report._words.laws:
+        return (
+            f"{text}. Mark them with NaN before you filter: the model that is handed back believes every "
+            "reading."
+        )
+    text += ", and the model that is handed back expects outliers."
     return f"{text} {on_codes(report._outcome.final.setting.series.y, report.outliers)}".strip()
 
 
@@ -160,7 +165,8 @@ def _of_errors(report: Account) -> list[Block]:
     notes = [f"Each tenth of the rows is predicted by a fit that left it out.{run}"]
     if report.repairs:
         notes.append(
-            "The terms were chosen on all rows, so these figures and the standard errors are optimistic. Confirm a repair on new data."
+            "The terms were chosen on all rows, so these figures and the standard errors are optimistic. "
+            "Confirm a repair on new data."
         )
     if report.repairs and report.purpose == "simulation":
         notes.append("A free run gives no p-values: each term was kept for its gain on held-out rows.")
@@ -185,16 +191,10 @@ def sections(report: Account, with_figures: bool) -> Sections:
         if block
     ]
     first = " ".join(seen.sentence for seen in report._outcome.first_seen)
-    found["Before the repairs"] = (
-        [f"Before the repairs: {first[:1].lower()}{first[1:]}", *before] if first else []
-    )
+    found["Before the repairs"] = [f"Before the repairs: {_in_sentence(first)}", *before] if first else []
+    opening = "Still wrong" if report.repairs else "What is wrong"
     found["What is still wrong"] = (
-        [
-            f"{'Still wrong' if report.repairs else 'What is wrong'}: {report.misfit[:1].lower() * report.misfit.startswith(('The ', 'One ')) or report.misfit[:1]}{report.misfit[1:]}",
-            *after,
-        ]
-        if report.misfit
-        else []
+        [f"{opening}: {_in_sentence(report.misfit)}", *after] if report.misfit else []
     )
     found["Near misses"] = list(_of_near_misses(report))
     found["Outliers"] = [_of_outliers(report)] if report.outliers.any() else []

@@ -157,7 +157,8 @@ class Filtered(eqx.Module):
         )
         if (sizes := self.effective_sample_size) is not None:
             count = (
-                f" ± {self.log_likelihood_error:.2g}\nEffective sample size: {np.median(sizes):,.0f} at the median, "
+                f" ± {self.log_likelihood_error:.2g}\nEffective sample size: {np.median(sizes):,.0f} at the "
+                "median, "
                 f"and {np.min(sizes):,.0f} at the least, in {self.labels.row(int(np.argmin(sizes)))}."
             )
         return f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}{tables.printable(count)}"

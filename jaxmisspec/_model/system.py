@@ -161,14 +161,17 @@ class System:
         return cov if self.noise_factors is None else cov * self.noise_factors[0]
 
     def observation_cov(self, x: State, u: PyTree) -> Covariance:
-        if (
-            self.has_law
-        ):  # White noise on the signal: there is none, but a test may ask whether it is missing.
-            return jnp.full(
-                self.channels, 0 if self.noise_factors is None else self.noise_factors[1] - 1, self.dtype
-            )
+        if self.has_law:
+            return self._noise_on_signal(x, u)
         cov = self._covariance("observation_cov", self.channels, self._call("observation_cov", x, u))
         return cov if self.noise_factors is None else cov * self.noise_factors[1]
+
+    def _noise_on_signal(self, x: State, u: PyTree) -> Covariance:
+        """There is none, unless a repair has added it or a test asks whether it is missing."""
+        variances, extension = jnp.zeros(self.channels, self.dtype), self.model._extension
+        if extension is not None:
+            variances = extension.observation_cov(self.p, x, u)
+        return variances if self.noise_factors is None else variances + (self.noise_factors[1] - 1)
 
     def laws(self, u: PyTree) -> ChannelLaws:
         assert self.model.observation_law is not None

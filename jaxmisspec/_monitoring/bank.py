@@ -133,7 +133,10 @@ def run_block(
     skip_outliers: Int[Any, ""],
     first_row: Any = 0,
 ) -> tuple[Memory, Rows]:
-    """Take in the first `count` rows of a block. Under a law, a count's draw follows its row in the stream."""
+    """Take in the first `count` rows of a block.
+
+    Under a law, a count's draw follows its row in the stream.
+    """
     of_laws = None if problem.model.observation_law is None else problem.system()
     step_all = _stepper(problem, free, tuning.moved, memory)
     share, baseline = problem.method.outliers, tuning.baseline
@@ -169,7 +172,8 @@ def run_block(
         of_faults = evidence.fault_log_ratios(residuals, memory.residuals, given.scored, share)
         ratios = jnp.concatenate([of_bank, of_faults])
         is_doubted = has_data & (mixture.trust(residuals**2, share) < 0.5) if share else np.False_
-        history, kept = None, (of_bank, None, None)
+        history: History | None = None
+        kept: tuple[Any, ...] = (of_bank, None, None)
         if baseline is not None:
             assert memory.history is not None
             # An outlier must not upset the next predictions, and a filter that failed follows the first.

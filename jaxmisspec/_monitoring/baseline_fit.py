@@ -39,7 +39,8 @@ def _order(target: Vector, kept: Table, candidates: Table, size: int, cost: floa
     table = np.hstack([kept, candidates, target[:, None]])
     # With the ridge, a column that repeats earlier ones gains nothing.
     ridge = 1e-7 * np.diag(np.maximum(np.linalg.norm(table, axis=0), 1e-100))
-    left = np.cumsum(np.linalg.qr(np.vstack([table, ridge]), "r")[::-1, -1] ** 2)[::-1][kept.shape[1] :: size]
+    triangle = np.asarray(np.linalg.qr(np.vstack([table, ridge]), "r"))
+    left = np.cumsum(triangle[::-1, -1] ** 2)[::-1][kept.shape[1] :: size]
     return int(np.argmin(len(target) * np.log(left) + cost * size * np.arange(len(left))))
 
 

@@ -172,7 +172,10 @@ class Verdict(eqx.Module):
             return None
         flags, standardized = self.outliers, np.asarray(self.whole.standardized)
         if self.on_codes:
-            return f"The readings have outliers, at {outliers.name_rows(flags, standardized, labels)}. {self.on_codes}"
+            return (
+                f"The readings have outliers, at {outliers.name_rows(flags, standardized, labels)}. "
+                f"{self.on_codes}"
+            )
         if self.allowed_share:
             doubted = flags.sum(axis=0) / np.maximum(np.sum(~np.isnan(standardized), axis=0), 1)
             return (

@@ -80,7 +80,10 @@ def on_codes(y: Float[np.ndarray, "rows channels"], flags: Flags) -> str:
         return ""
     which = "They all" if counts.sum() == flags.sum() else f"{counts.sum():,} of them"
     held = " or ".join(f"{value:.10g}" for value in values)
-    return f"{which} hold the value {held}, which may be a code for a missing reading. If so, replace it with NaN."
+    return (
+        f"{which} hold the value {held}, which may be a code for a missing reading. If so, replace it "
+        "with NaN."
+    )
 
 
 def standing_out(standardized: Standardized) -> Flags:

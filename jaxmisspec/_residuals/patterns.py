@@ -109,11 +109,17 @@ def on_variance(standardized: Float[Any, "rows channels"], labels: Labels) -> st
     channel = int(np.argmax([step[2] for step in steps]))
     row, factor, _ = steps[channel]
     name = labels.channels(len(columns))[channel]
-    return f"The variance of the residuals of {name} changes: it {factor_in_words(factor)} at about {labels.row(row)}."
+    return (
+        f"The variance of the residuals of {name} changes: it {factor_in_words(factor)} at about "
+        f"{labels.row(row)}."
+    )
 
 
 def repeat_of(values: Float[np.ndarray, " rows"]) -> tuple[float, float, bool]:
-    """The period with most power, that power, and whether it is a line. A harmonic gives way to its season."""
+    """The period with most power, that power, and whether it is a line.
+
+    A harmonic gives way to its season.
+    """
     rows = len(values)
     power = np.abs(np.fft.rfft(values, 8 * rows)) ** 2 / max(values @ values, 1e-300)
     first = min(math.ceil(8 * FEWEST_CYCLES), len(power) - 1)

@@ -16,6 +16,10 @@ from .moments import Moments, Rows, Stack
 _MEAN, _SD = math.sqrt(2 / math.pi), math.sqrt(1 - 2 / math.pi)  # Of the size of a standard normal value
 
 
+def standard_sizes(values: Rows) -> Rows:
+    return (abs(values) - _MEAN) / _SD
+
+
 class MomentsWithSizes(Moments):
     """The sizes' autocorrelations follow the other moments, with which they do not correlate."""
 
@@ -26,7 +30,7 @@ class MomentsWithSizes(Moments):
         self._places, self.size = 2 * channels + pairs, self.size + self.has_pairs[pairs].sum()
 
     def _sizes(self, values: Rows) -> Rows:
-        return self.xp.where(self.scored, (abs(values) - _MEAN) / _SD, 0)
+        return self.xp.where(self.scored, standard_sizes(values), 0)
 
     def _joined(self, own: Array, of_sizes: Array) -> Array:
         return self.xp.concatenate([own, of_sizes[..., self._places]], axis=-1)

@@ -134,7 +134,7 @@ class LinearFilter:
 
 @compiled
 def _forward(
-    gains: Gains, loadings: tuple[Array, ...], signals: Float[Array, "rows 2 k"]
+    gains: Gains, loadings: tuple[Array, ...], signals: Float[Any, "rows 2 k"]
 ) -> Float[Array, "rows channels k"]:
     def advance(shift: Array, row: Any) -> tuple[Array, Array]:
         now, (early, late, direct), (before, after) = row

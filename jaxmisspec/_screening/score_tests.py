@@ -10,8 +10,10 @@ import scipy.stats
 from jaxtyping import Bool, Float
 
 from .._base import linalg, mixture
+from .._innovations.scoring import Scoring
 from .._residuals.patterns import EDGE, variance_step
 from .._residuals.sensitivity import Sensitivity
+from .._residuals.sizes import standard_sizes
 
 Regressors = Float[np.ndarray, "rows channels k"]
 
@@ -76,9 +78,8 @@ class Break(NamedTuple):
 class Scores:
     """`colour` deflates the statistics of a free run, whose errors are far from independent."""
 
-    def __init__(
-        self, run: Sensitivity, share: float, ages: np.ndarray, epsilon: float, runs_free: bool
-    ) -> None:
+    def __init__(self, run: Sensitivity, scoring: Scoring, ages: np.ndarray, epsilon: float) -> None:
+        share, runs_free, self.has_law = scoring.outliers, scoring.runs_free, bool(scoring.laws)
         self.scored: Bool[np.ndarray, "rows channels"] = run.coverage.scored
         self.ages, self._rounding, errors = ages, epsilon**0.55, run.residuals.standardized
         self.weights = self.scored * (np.sqrt(mixture.trust(errors**2, share)) if share else 1.0)
@@ -91,18 +92,27 @@ class Scores:
             )
         power = 1 if runs_free else 2
         # The errors in the mean and then in the variance, and their slopes: a score is a sum of products.
-        values = np.stack([errors, np.where(self.scored & (not runs_free), errors**2 - 1, 0) / 2**0.5])
         slopes = np.stack([-of_mean, of_variance / 2**0.5], axis=1) * self.weights
         self.effects: Regressors = np.moveaxis(slopes[:, 0], 0, -1)  # Of each fitted value on the mean
-        basis = orthonormal_basis(np.nan_to_num(slopes.reshape(len(slopes), values.size).T), epsilon)
-        values = (values * self.weights**power).ravel()
-        self.errors = (values - basis @ (basis.T @ values))[: errors.size].reshape(errors.shape)
+        basis = orthonormal_basis(np.nan_to_num(slopes.reshape(len(slopes), 2 * errors.size).T), epsilon)
+
+        def unexplained(own: np.ndarray) -> Float[np.ndarray, "rows channels"]:
+            values = np.stack([own, np.where(self.scored & (not runs_free), own**2 - 1, 0) / 2**0.5])
+            values = (values * self.weights**power).ravel()
+            return (values - basis @ (basis.T @ values))[: own.size].reshape(own.shape)
+
+        self.errors = self._tested = self._sized = unexplained(errors)
+        if self.has_law:  # A law's scores are skewed. Its quantile residuals are Gaussian, as the views need.
+            self._sized, is_sized = run.residuals.quantile, np.isin(np.arange(errors.shape[1]), scoring.sized)
+            self._tested = unexplained(
+                np.where(is_sized & self.scored, standard_sizes(self._sized), self._sized)
+            )
         self.basis: Regressors = basis[: errors.size].reshape(*errors.shape, -1)
 
     @functools.cached_property
     def clipped(self) -> Float[np.ndarray, "rows channels"]:
         """With variance 1 and no heavy tails, so that a test's law holds for any noise."""
-        values = self.errors
+        values = self._tested
         for _ in range(2):
             values = np.clip(
                 values / np.sqrt(np.maximum(_mean_squares(values, self.scored), 1e-300)), -_CLIP, _CLIP
@@ -111,11 +121,14 @@ class Scores:
 
     @functools.cached_property
     def spreads(self) -> Float[np.ndarray, "rows channels"]:
-        """The squared ranks of the errors' sizes, with mean 0 and variance 1. No tail can pass as a variance."""
+        """The squared ranks of the errors' sizes, with mean 0 and variance 1.
+
+        No tail can pass as a variance.
+        """
         values = np.zeros(self.errors.shape)
         for channel, is_scored in enumerate(self.scored.T):
             if is_scored.sum() > 2:
-                ranks = scipy.stats.rankdata(np.abs(self.errors[is_scored, channel])) ** 2
+                ranks = scipy.stats.rankdata(np.abs(self._sized[is_scored, channel])) ** 2
                 values[is_scored, channel] = (ranks - ranks.mean()) / max(ranks.std(), 1)
         return values
 
@@ -184,7 +197,7 @@ class Scores:
 
     def likeliest_variance_step(self, channels: list[int]) -> tuple[int, float]:
         """The row and the factor. Cumulated sums find a step well, but place it too near the middle."""
-        parts = (self.errors[:, channels] ** 2, self.scored[:, channels])
+        parts = (self._sized[:, channels] ** 2, self.scored[:, channels])
         return variance_step(*(np.bincount(self.ages, part.sum(axis=1)) for part in parts))[:2]
 
     def variance_against(self, signals: Float[np.ndarray, "rows k"], channel: int) -> Regression:

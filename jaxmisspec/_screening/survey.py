@@ -90,7 +90,7 @@ class Survey:
         states = np.stack([last, trace.predicted])[:, :, :n]
         self.values: Signals = np.concatenate([states, self.held(inputs)], axis=2)
         # A filter that has yet to find the state says nothing of its spread.
-        self.is_used = scores.scored.any(axis=1)
+        self.is_used: Bool[Any, " rows"] = scores.scored.any(axis=1)
         self.seen: Float[np.ndarray, "used variables"] = self.values[1, self.is_used]
         self.values = np.where(self.is_used[:, None], self.values, self.values.clip(*_range(self.seen)))
         self.moving = np.flatnonzero(
@@ -98,7 +98,8 @@ class Survey:
         ).tolist()
         self.smooth = [place for place in self.moving if len(np.unique(self.seen[:, place])) > 3]
         self.uses: Bool[np.ndarray, "equations variables"] = (equations.slopes != 0).any(axis=0)
-        self.has_noise = (equations.noises > 0).any(axis=0)
+        self.has_noise: Bool[Any, " equations"] = (equations.noises > 0).any(axis=0)
+        self.has_law = (np.arange(len(self.uses)) >= n) & scores.has_law
         self.is_likely = self.has_noise | equations.has_parameter | (np.arange(len(self.uses)) >= n)
 
     @property

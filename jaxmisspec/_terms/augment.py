@@ -20,6 +20,7 @@ from .._model.model import StateSpaceModel
 from .._model.system import System
 from .._simulation.simulate import draw_with_filter_noise
 from .._xla import jax_settings
+from ..laws._channels import with_functions
 from .extension import OWN, Extension, keys_of
 from .slots import place_of
 from .term import Term, Values
@@ -40,6 +41,14 @@ class _Part(ModelFunction):
         return getattr(self.extension, self.name)(*arguments)
 
 
+class _LawArgument(ModelFunction):
+    of: Extension
+    function: Any
+
+    def __call__(self, params: PyTree, u: PyTree) -> Any:
+        return columns.call(self.function, self.of.opened(params).own, u if self.of.slots is None else u.u)
+
+
 class _Simulator(ModelFunction):
     """An exact law cannot take in a term that moves the state or a noise. It then only draws the inputs."""
 
@@ -52,7 +61,9 @@ class _Simulator(ModelFunction):
         states, readings, drawn = columns.call(base.simulator, p.own, key, steps, inputs)
         inputs = named.under_headers(drawn, inputs)
         system = System(as_model(extension, simulator=None), params, inputs, jnp.result_type(states * 1.0))
-        if any(t.states or not t._ports or place_of(*t._target, n) != "sensor" for t in extension.terms):
+        if base.observation_law is not None or any(
+            t.states or not t._ports or place_of(*t._target, n) != "sensor" for t in extension.terms
+        ):
             return *draw_with_filter_noise(system, steps, jax.random.fold_in(key, 1))[:2], inputs
 
         def advance(last: Any, row: Any) -> tuple[Any, Any]:
@@ -72,12 +83,18 @@ def as_model(extension: Extension, **changes: Any) -> StateSpaceModel:
     fields: dict[str, Any] = {name: _Part(extension, name) for name in (*_FUNCTIONS, "prepare")}
     fields["constraint"] = None if base.constraint is None else _Part(extension, "constraint")
     fields["simulator"] = None if base.simulator is None else _Simulator(extension)
-    return dataclasses.replace(base, **fields | {"state_names": None} | changes)
+    if base.observation_law is not None:
+        fields["observation_cov"] = None
+        fields["observation_law"] = with_functions(
+            base.observation_law, lambda own: _LawArgument(extension, own)
+        )
+    fields |= {"state_names": None} | changes
+    return dataclasses.replace(base, **fields)
 
 
 def extension_of(model: StateSpaceModel) -> Extension | None:
     """Of a model that `augment` made, unless one of its functions has been replaced since."""
-    parts = [getattr(model, name) for name in _FUNCTIONS]
+    parts = [part for name in _FUNCTIONS if (part := getattr(model, name)) is not None]
     if all(isinstance(part, _Part) for part in parts) and len({part.extension.names for part in parts}) == 1:
         return parts[0].extension
     return None

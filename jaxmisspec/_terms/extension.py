@@ -110,7 +110,9 @@ def _with_last(function: Any, given: PyTree) -> Any:
 
 
 class Extension(eqx.Module):
-    """`terms` take their values from the parameters, by `names`. A search adds `slots` and a `block`, which hold their own.
+    """`terms` take their values from the parameters, by `names`.
+
+    A search adds `slots` and a `block`, which hold their own.
 
     With slots, a row of inputs is `Timed`, so that a term that counts or looks back needs no memory.
     """
@@ -197,7 +199,8 @@ class Extension(eqx.Module):
             memory = memory if in_reading else self.memory.advanced(memory, inputs, steps)
             u = self.memory.read(memory, u)
         variables, flags = jnp.concatenate([x, inputs]), (integrator is not None, in_reading)
-        return Now(variables, len(x), p.own, own, z, dt, steps, *u[1:], None, *flags), memory
+        fields = (variables, len(x), p.own, own, z, dt, steps, *u[1:], None, *flags)
+        return Now(*fields), memory
 
     def _stepping(self, now: Now, state: State, u: PyTree) -> tuple[Any, PyTree]:
         """The `p` and the `u` of an integrator with terms. A delayed input moves as the input did."""
@@ -379,10 +382,9 @@ class Extension(eqx.Module):
 
     def observation_cov(self, params: PyTree, state: State, u: PyTree) -> Covariance:
         p, (n, m) = self.opened(params), self.shape[:2]
-        now = self._now(p, state, u, True)[0]
-        return self._with_noise_terms(
-            self._given_noise(self.base.observation_cov, m, p, now), range(n, n + m), p, now
-        )
+        now, given = self._now(p, state, u, True)[0], self.base.observation_cov
+        cov = self._given_noise(0.0 if given is None else given, m, p, now)  # A law's signal has no noise.
+        return self._with_noise_terms(cov, range(n, n + m), p, now)
 
     def _start(self, p: Prepared) -> tuple[State, State, State]:
         """The mean of the model's own states, and the means and variances of all the others."""

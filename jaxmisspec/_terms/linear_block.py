@@ -1,7 +1,7 @@
 """The hidden states of the library's own kinds, as matrices.
 
-All of them are linear in their states and in the model's variables. So the matrices can be read off their code
-on the host, and one compiled program serves every set of them that has as many states.
+All of them are linear in their states and in the model's variables. So the matrices can be read off their
+code on the host, and one compiled program serves every set of them that has as many states.
 """
 
 from collections.abc import Sequence

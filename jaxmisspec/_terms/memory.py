@@ -13,7 +13,7 @@ class Timed(NamedTuple):
     """A row of inputs, with what a memory would know."""
 
     u: PyTree
-    count: Float[Any, "*rows"] | None  # Of the rows before this one
+    age: Float[Any, "*rows"] | None  # Of the rows before this one
     time: Float[Any, "*rows"] | None
     past: Any  # For each of an extension's `terms`
     of_slots: Any = None  # `Slots.by_row`

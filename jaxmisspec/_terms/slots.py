@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -35,7 +35,7 @@ def prototype(term: Term) -> Term:
     """What a term's code depends on. Its default fields give each vector its greatest length."""
     if not term._ports:
         return term
-    kind = _owner(type(term))
+    kind = _owner(cast(type, type(term)))
     data = {name for name, _, _ in _fields(kind)}
     return kind(**{f.name: getattr(term, f.name) for f in dataclasses.fields(kind) if f.name not in data})
 
@@ -63,7 +63,10 @@ def at_places(
     targets: Int[Any, "terms 2"],
     amounts: Float[Array, " terms"],
 ) -> Float[Array, " places"]:
-    """The sum at each place, of the amounts that act there. Factors on a variance are summed as logarithms."""
+    """The sum at each place, of the amounts that act there.
+
+    Factors on a variance are summed as logarithms.
+    """
     port, own = PORTS.index("equation" if where in PLACES[:2] else where), targets[:, 1:]
     is_there = (targets[:, :1] == port) & ((own == places[None]) | (own == EVERYWHERE))
     parts = jnp.where(is_there, amounts[:, None], 0)
@@ -75,7 +78,10 @@ def _group(term: Term, states: int) -> str:
 
 
 class Slots(eqx.Module):
-    """The terms that have code of their own, a caller's, come first. The others follow, sorted by where they act."""
+    """The terms that have code of their own, a caller's, come first.
+
+    The others follow, sorted by where they act.
+    """
 
     menu: tuple[Term, ...] = eqx.field(static=True)
     coded: tuple[Term, ...] = eqx.field(static=True)

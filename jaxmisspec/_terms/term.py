@@ -76,8 +76,8 @@ class Term:
     `row` if the class sets `counts_rows`.
 
     Attributes:
-        equation: Where it acts: `"x[1]"`, `"y[0]"`, or the name of a state or channel. The methods see it as a
-            position, with the states first and then the channels.
+        equation: Where it acts: `"x[1]"`, `"y[0]"`, or the name of a state or channel. The methods see it as
+            a position, with the states first and then the channels.
         kind: Its name in a report, and the stem of its parameters' names.
         states: The names of the states that it adds.
         counts_rows: Whether it reads `now.row`. It then belongs to one record.
@@ -196,6 +196,11 @@ class Term:
         values = {name: number.start for name, number in self.parameters().items()} | {"coefficient": 1.0}
         (effect,) = self.effects(values, Now.of_survey(survey))
         return np.broadcast_to(effect.amount, (2, survey.rows))
+
+
+def at_least(log_p: float) -> Callable[[float], float]:
+    """A `least_log_p` that does not depend on the gain."""
+    return lambda _: log_p
 
 
 def screened(

@@ -83,7 +83,9 @@ class Vocabulary:
         inputs: list[Name],
         parameters: list[Name],
         is_continuous: bool,
+        laws: tuple[type, ...] = (),
     ) -> None:
+        self.laws = laws
         self.labels, self.states, self.parameters, self.is_continuous = (
             labels,
             states,
@@ -91,15 +93,14 @@ class Vocabulary:
             is_continuous,
         )
         self.equations = [*labels.state_names(states)[:states], *labels.channels(channels)]
-        sensor = "y" if labels.residuals is None else "residual"
+        sensor = "signal" if laws else "y" if labels.residuals is None else "residual"
         self.codes = [*(f"x[{i}]" for i in range(states)), *(f"{sensor}[{i}]" for i in range(channels))]
         self.variables = [*map(Name, self.equations[:states], self.codes[:states]), *inputs]
         self.channels = self.equations[states:]
 
     def place(self, equation: int) -> str:
-        return ("the equation for " if equation < self.states else "the reading of ") + self.equations[
-            equation
-        ]
+        what = "equation for" if equation < self.states else "signal of" if self.laws else "reading of"
+        return f"the {what} {self.equations[equation]}"
 
     def subject(self, equation: int) -> str:
         return f"T{self.place(equation)[1:]}"

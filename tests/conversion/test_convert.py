@@ -211,5 +211,8 @@ def test_what_filterpy_cannot_give_is_refused_by_name():
 
 @pytest.mark.slow
 def test_no_peer_is_imported():
-    script = "import sys, jaxmisspec; assert not {'statsmodels', 'filterpy', 'control', 'blackjax'} & set(sys.modules)"
+    script = (
+        "import sys, jaxmisspec; assert not {'statsmodels', 'filterpy', 'control', 'blackjax'} & "
+        "set(sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0

@@ -28,12 +28,27 @@ def log_likelihood(repair, params, y, inputs):
     def run(state, row):
         z = state[1:]
         names = {
-            "jnp": np, "jax": _JAX, "p": dict(params), "x": state[:1], "z": z, "u": dict(rows[row]), "row": row,
-            "previous_u": rows[max(row - repair.values.get("rows", 0), 0)] if repair.kind == "delay" else None,
-            "steps": steps[row], "time": steps[1 : row + 1].sum(), "dx": np.zeros(1), "next_x": np.zeros(1),
-            "y": state[:1].copy(), "dz": 0 * z, "next_z": np.full(len(z), np.nan), "z_variance": 0 * z,
-            "transition_cov": np.array([0.04]), "observation_cov": np.array([0.01]),
-        }  # fmt: skip
+            "jnp": np,
+            "jax": _JAX,
+            "p": dict(params),
+            "x": state[:1],
+            "z": z,
+            "u": dict(rows[row]),
+            "row": row,
+            "previous_u": rows[max(row - repair.values.get("rows", 0), 0)]
+            if repair.kind == "delay"
+            else None,
+            "steps": steps[row],
+            "time": steps[1 : row + 1].sum(),
+            "dx": np.zeros(1),
+            "next_x": np.zeros(1),
+            "y": state[:1].copy(),
+            "dz": 0 * z,
+            "next_z": np.full(len(z), np.nan),
+            "z_variance": 0 * z,
+            "transition_cov": np.array([0.04]),
+            "observation_cov": np.array([0.01]),
+        }
         exec(code, names)
         return types.SimpleNamespace(**names)
 

@@ -44,7 +44,8 @@ class Bias(Term):
         return Description(
             f"a bias in {name.text}",
             f"{estimate.short} added to {name.text}",
-            f"The input {name.text} has a bias: it acts as if it were {estimate.text().removeprefix('-')} {way} than it reads.",
+            f"The input {name.text} has a bias: it acts as if it were {estimate.text().removeprefix('-')} "
+            f"{way} than it reads.",
             literal(estimate.size),
             picture=lambda: estimate.against_rows(words, f"added to {name.text}"),
         )

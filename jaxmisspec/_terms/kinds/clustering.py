@@ -8,7 +8,7 @@ from ..._screening.score_tests import log_tail
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
-from ..term import Candidate, Description, Effect, Number, State, Values
+from ..term import Candidate, Description, Effect, Number, State, Values, at_least
 from ..variance import VarianceFactor
 from ..vocabulary import Vocabulary, literal
 
@@ -16,8 +16,8 @@ from ..vocabulary import Vocabulary, literal
 @dataclasses.dataclass(frozen=True)
 class Clustering(VarianceFactor):
     """The factor h has mean 1. A row's innovation e takes it to h · (1 + weight · (e² − 1)), and the next row
-    keeps `persistence` of its distance from 1. So GARCH's α is weight · persistence, and α + β is `persistence`.
-    The state is h − 1.
+    keeps `persistence` of its distance from 1. So GARCH's α is weight · persistence, and α + β is
+    `persistence`. The state is h − 1.
     """
 
     kind, states, _reads_innovations = "clustering", ("excess",), True
@@ -37,6 +37,8 @@ class Clustering(VarianceFactor):
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
+        if survey.scores.has_law:  # Its innovations' squares are not those of GARCH.
+            return
         terms = [(cls(survey.states, is_everywhere=True), list(range(survey.channels)))]
         if survey.channels > 1:
             terms += [
@@ -47,7 +49,7 @@ class Clustering(VarianceFactor):
         for term, channels in terms:
             score = max(survey.clustering_score(channels), 0) ** 2
             least = log_tail(score, 1)
-            yield Candidate(term, score, least_log_p=lambda _, least=least: least)  # type: ignore[misc]
+            yield Candidate(term, score, least_log_p=at_least(least))
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         weight, persistence = (float(estimate.values[name]) for name in ("weight", "persistence"))
@@ -59,11 +61,18 @@ class Clustering(VarianceFactor):
             f"# After each reading: z[0] += (1 + z[0]) * {literal(weight)} * (standardized**2 - 1)",
         ])  # fmt: skip
         sentence = (
-            f"{self._subject(words)} clusters: it follows the recent squared residuals, as GARCH(1, 1) with alpha "
-            f"{alpha:.3g} and beta {persistence - alpha:.3g}. Over these rows it lies between {path.min():.2g} and "
+            f"{self._subject(words)} clusters: it follows the recent squared residuals, as GARCH(1, 1) "
+            "with alpha "
+            f"{alpha:.3g} and beta {persistence - alpha:.3g}. Over these rows it lies between "
+            f"{path.min():.2g} and "
             f"{path.max():.2g} times its mean."
         )
         return Description(
-            "a variance that clusters", f"GARCH(1, 1) with alpha {alpha:.3g}", sentence, code, code,
-            {"alpha": alpha, "beta": persistence - alpha}, picture=lambda: estimate.path_panel(words, "factor on the variance", lambda z: 1 + z),
-        )  # fmt: skip
+            "a variance that clusters",
+            f"GARCH(1, 1) with alpha {alpha:.3g}",
+            sentence,
+            code,
+            code,
+            {"alpha": alpha, "beta": persistence - alpha},
+            picture=lambda: estimate.path_panel(words, "factor on the variance", lambda z: 1 + z),
+        )

@@ -31,7 +31,9 @@ def _bends(offsets: Any, widths: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Curve(Term):
-    """Each bend is taken less its mean and its slope over the data, so that the model's own keep their meaning."""
+    """Each bend is taken less its mean and its slope over the data, so that the model's own keep their
+    meaning.
+    """
 
     source: int = 0
     column: int = 0
@@ -109,9 +111,8 @@ class Curve(Term):
         knots, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
         bends = _bends(offsets[:, None] - knots, widths)
         shape = (knots, widths, bends.mean(axis=0), offsets @ bends / (offsets @ offsets))
-        return cls(
-            0, place, place - survey.states, float(seen.mean()), *(tuple(part.tolist()) for part in shape)
-        )
+        fields: list[Any] = [tuple(part.tolist()) for part in shape]
+        return cls(0, place, place - survey.states, float(seen.mean()), *fields)
 
     def _smoothed(self, regression: Regression) -> Candidate:
         """With the penalty of the greatest marginal likelihood. The regressors are 1, v, and the bends."""
@@ -167,7 +168,8 @@ class Curve(Term):
         level, slope = values["level"] - bends @ self.means, values["slope"] - bends @ self.slopes
         code = (
             f"{literal(level)} + {literal(slope)} * {offset} + (lambda d, w: jnp.dot({literal(bends)}, "
-            f"jnp.clip(d, -w, w) * (d - jnp.clip(d, -w, w) / 2)))({offset} - {literal(self.knots)}, {literal(self.widths)})"
+            f"jnp.clip(d, -w, w) * (d - jnp.clip(d, -w, w) / 2)))({offset} - {literal(self.knots)}, "
+            f"{literal(self.widths)})"
         )
         arrays = {"knots": self.knots, "widths": self.widths, "bends": bends}
         statements = [
@@ -187,12 +189,20 @@ class Curve(Term):
         ends = (
             f"{amounts[k]:.3g} at {rounded(seen[k], scale)}" for k in (np.argmin(amounts), np.argmax(amounts))
         )
-        sentence = f"{subject} along a curve that adds from {' to '.join(ends)}. Its root mean square is {estimate.text()}."
+        sentence = (
+            f"{subject} along a curve that adds from {' to '.join(ends)}. Its root mean square is "
+            f"{estimate.text()}."
+        )
         term = f"a curve in {name.text}"
         return Description(
-            term, f"{term} of root mean square {estimate.short}", sentence, code, "\n".join(statements),
-            values={"knots": self.centre + np.array(self.knots)}, picture=lambda: estimate.against_variable(words, self.source),
-        )  # fmt: skip
+            term,
+            f"{term} of root mean square {estimate.short}",
+            sentence,
+            code,
+            "\n".join(statements),
+            values={"knots": self.centre + np.array(self.knots)},
+            picture=lambda: estimate.against_variable(words, self.source),
+        )
 
 
 def _inverse(gram: Float[np.ndarray, "k k"]) -> Float[np.ndarray, "k k"]:

@@ -27,7 +27,8 @@ class Custom(StaticTerm):
         value = jnp.asarray(columns.call(self.function, now.p, now.x, now.u), now.x.dtype)
         if value.size != 1:
             raise ValueError(
-                f"terms[{self.label!r}] gives shape {value.shape}, but must give one number: the term without its "
+                f"terms[{self.label!r}] gives shape {value.shape}, but must give one number: the term "
+                "without its "
                 "coefficient."
             )
         return [Effect("equation", self.equation, values["coefficient"] * value.reshape(()))]

@@ -57,7 +57,10 @@ class Differs(Term):
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         values, records = estimate.values["values"], words.labels.names  # type: ignore[attr-defined]
         ends = (f"{values[k]:.3g} in record {records[k]!r}" for k in (np.argmin(values), np.argmax(values)))
-        sentence = f"The parameter {self.name} differs among the records, from {' to '.join(ends)}: an sd of {estimate.text()}."
+        sentence = (
+            f"The parameter {self.name} differs among the records, from {' to '.join(ends)}: an sd of "
+            f"{estimate.text()}."
+        )
 
         def picture() -> Panel:
             order = np.argsort(values)

@@ -23,8 +23,8 @@ class Friction(StaticTerm):
     kind, _words = "friction", "dry friction"
 
     def parameters(self) -> dict[str, Number]:
-        widths = (share * self.spread for share in (_WIDTH, _NARROWEST, _WIDEST))
-        return {"coefficient": Number(), "width": Number(*widths, is_fixed=not self.fits_width)}
+        width, lower, upper = (share * self.spread for share in (_WIDTH, _NARROWEST, _WIDEST))
+        return {"coefficient": Number(), "width": Number(width, lower, upper, is_fixed=not self.fits_width)}
 
     def effects(self, values: Values, now: Now) -> list[Effect]:
         speed = now.variable(self.speed)

@@ -1,4 +1,4 @@
-"""A noise of another size than the model gives it, or one where it has none."""
+"""A noise of another size than the model gives it, or one where it has none, as on a law's signal."""
 
 import dataclasses
 import math
@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..._screening.survey import Survey
+from ...laws._counts import Poisson
 from ..estimate import Estimate
 from ..now import Now
 from ..term import Candidate, Description, Effect, Number, Term, Values
@@ -39,7 +40,11 @@ class Noise(Term):
         for rank, equation in enumerate(fixed[np.argsort(-scores[fixed])].tolist()):
             yield Candidate(cls(equation), math.nan if rank < 4 else scores[equation])
         for equation in np.flatnonzero(~survey.has_noise).tolist():
-            if variance := 0.01 * survey.usual_variance(equation):
+            if not (variance := 0.01 * survey.usual_variance(equation)):
+                continue
+            if survey.has_law[equation]:
+                yield Candidate(Overdispersion(equation, 20 * variance, "noise"))
+            else:
                 yield Candidate(cls(equation, variance, "noise"), scores[equation] * (excess[equation] > 0))
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
@@ -57,4 +62,27 @@ class Noise(Term):
             f"{subject} {sentence}.",
             pasted=f"{words.noise(self.equation)} {'*' if is_factor else '+'}= {literal(estimate.size)}",
             picture=lambda: estimate.against_rows(words, label, lambda amount: amount + is_factor),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Overdispersion(Noise):
+    """White noise on a law's signal.
+
+    It is the commonest fault of a law, and so has a large part of the level.
+    """
+
+    _family = "overdispersion"
+
+    def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
+        law, plain = words.laws[self.equation - words.states], super()._describe(estimate, words)
+        sentence = (
+            f"{plain.sentence} That is overdispersion: the readings vary more than {law.__name__} allows."
+        )
+        if law is Poisson:
+            dispersion = 1 / math.expm1(min(estimate.size, 50))
+            sentence += f" laws.NegativeBinomial({dispersion:.3g}) varies as much."
+        own = words.codes[self.equation]
+        return plain._replace(
+            sentence=sentence, pasted=f"{own} += z[0]  # white, of variance {literal(estimate.size)}"
         )

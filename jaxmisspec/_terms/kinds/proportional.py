@@ -9,7 +9,7 @@ from ..._screening.score_tests import log_tail
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
-from ..term import Candidate, Description, Effect, Number, Term, Values
+from ..term import Candidate, Description, Effect, Number, Term, Values, at_least
 from ..vocabulary import Vocabulary, literal
 
 
@@ -64,8 +64,8 @@ class Proportional(Term):
                         term,
                         score * (term.size > 0),
                         1 if is_sensor else survey.channels,
-                        lambda _, least=least: least,
-                    )  # type: ignore[misc]
+                        at_least(least),
+                    )
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
         return [] if self.fits_power else [self._with(fits_power=True)]
@@ -75,11 +75,15 @@ class Proportional(Term):
         sd, code = f"abs({name.operand})", f"({literal(estimate.size)} * {name.as_float}) ** 2"
         if self.fits_power:
             sd = f"{self.usual:.3g} * abs({name.operand} / {self.usual:.3g})**{power:.3g}"
-            code = f"{literal((estimate.size * self.usual) ** 2)} * (({name.as_float} / {literal(self.usual)}) ** 2 + 1e-12) ** {literal(power)}"
+            code = (
+                f"{literal((estimate.size * self.usual) ** 2)} * (({name.as_float} / {literal(self.usual)}) "
+                f"** 2 + 1e-12) ** {literal(power)}"
+            )
         return Description(
             f"noise in proportion to {name.text}",
             f"noise of sd {estimate.short} * {sd}",
-            f"{words.subject(self.equation)} has a noise that grows with {name.text}: its sd is {estimate.text()} * {sd}.",
+            f"{words.subject(self.equation)} has a noise that grows with {name.text}: its sd is "
+            f"{estimate.text()} * {sd}.",
             code,
             f"{words.noise(self.equation)} += {code}",
             picture=lambda: estimate.against_variable(words, self.source)._replace(y_label="added variance"),

@@ -150,14 +150,19 @@ class Resonance(Follower):
         also, more = "", ("", "")
         if self.feels_speed:
             speeds = ("z[1]", "z[1]") if words.is_continuous else ("(z[0] - z[1])", f"({ahead} - z[0])")
-            also = f" + {estimate.text('speed')} * z's {'speed per radian' if words.is_continuous else 'last change'}"
+            also = (
+                f" + {estimate.text('speed')} * z's "
+                f"{'speed per radian' if words.is_continuous else 'last change'}"
+            )
             more = (
                 f" + {literal(values['speed'])} * {speeds[0]}",
                 f" + {literal(values['speed'])} * {speeds[1]}",
             )
         sentence = (
-            f"{where} lacks a resonance: {estimate.text('coefficient')} * {what}{also}, where the hidden state z is driven by {name.text} "
-            f"and rings with a period of {estimate.text('period')} rows and a damping ratio of {estimate.text('damping')}."
+            f"{where} lacks a resonance: {estimate.text('coefficient')} * {what}{also}, where the hidden "
+            f"state z is driven by {name.text} "
+            f"and rings with a period of {estimate.text('period')} rows and a damping ratio of "
+            f"{estimate.text('damping')}."
         )
         code = self._statements(estimate, words, dynamics, ahead, more)
         return Description(

@@ -141,7 +141,9 @@ class Season(Term):
                 yield Candidate(term, score, tries)
 
     def _p_of_coincidence(self, survey: Survey, regressors: Regressors) -> float:
-        """Coloured residuals have peaks too, but theirs differ from one stretch to the next. 0 if these do not."""
+        """Coloured residuals have peaks too, but theirs differ from one stretch to the next. 0 if these do
+        not.
+        """
         turns = int(survey.clock.time.max() / self.period + 0.5)
         count = min(max(turns, 2), _STRETCHES, max(2 * _STRETCHES // self.harmonics, 4))
         stretches = (survey.clock.time // self.period * count // turns).clip(max=count - 1)
@@ -192,7 +194,8 @@ class Season(Term):
         return Description(
             term,
             f"{term} and amplitude {estimate.short}",
-            f"{words.subject(self.equation)} lacks a season that repeats every {length} rows: an amplitude of {estimate.text()}{harmonics}.",
+            f"{words.subject(self.equation)} lacks a season that repeats every {length} rows: an amplitude "
+            f"of {estimate.text()}{harmonics}.",
             _sum(parts),
             "\n".join(words.adding(*self._target, _sum(parts[k::count])) for k in range(count)),
             {"harmonics": count},

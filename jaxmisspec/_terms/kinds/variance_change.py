@@ -9,7 +9,7 @@ from ..._screening.score_tests import log_tail
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
-from ..term import Candidate, Description, Effect, Number, Values
+from ..term import Candidate, Description, Effect, Number, Values, at_least
 from ..variance import VarianceFactor
 from ..vocabulary import Vocabulary, literal
 
@@ -47,9 +47,7 @@ class VarianceChange(VarianceFactor):
             found = survey.scores.break_in_variance(channels)
             row, factor = survey.scores.likeliest_variance_step(channels)
             least = log_tail(found.statistic, 1)
-            yield Candidate(
-                term._with(at=row, factor=factor), found.statistic, BREAK_TRIES, lambda _, least=least: least
-            )  # type: ignore[misc]
+            yield Candidate(term._with(at=row, factor=factor), found.statistic, BREAK_TRIES, at_least(least))
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         code, verb = (

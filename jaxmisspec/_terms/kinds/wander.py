@@ -86,6 +86,12 @@ class Wander(Term):
         )
         term = f"a random walk of {name.text}"
         return Description(
-            term, f"{term}, of sd {estimate.short} a row", sentence, code, code, {"lowest": path.min(), "highest": path.max()},
-            parameter=name.text, picture=lambda: estimate.path_panel(words, name.text, moved),
-        )  # fmt: skip
+            term,
+            f"{term}, of sd {estimate.short} a row",
+            sentence,
+            code,
+            code,
+            {"lowest": path.min(), "highest": path.max()},
+            parameter=name.text,
+            picture=lambda: estimate.path_panel(words, name.text, moved),
+        )
