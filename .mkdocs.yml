@@ -1,30 +1,41 @@
 site_name: jaxmisspec
 theme: readthedocs
 nav:
-  - Getting started: index.md
-  - Finding what a model lacks: diagnose.md
-  - Your own model: model.md
-  - Noise in other forms: noise.md
-  - Attitude and late readings: sensors.md
-  - Ready models: models.md
-  - Filters: filters.md
-  - Your data: data.md
-  - Reading a verdict: verdict.md
-  - Sampling a posterior: posterior.md
-  - Experiments: experiments.md
-  - The method and its limits: method.md
-  - Real systems: real-systems.md
-  - Monitoring: monitoring.md
-  - Theory: theory.md
-  - Plots: plots.md
-  - Studies: studies.md
-  - Heston: heston.md
-  - Quote tables: quotes.md
-  - The paper, reproduced: paper.md
-  - Speed: speed.md
-  - Limits: limits.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Start:
+      - Getting started: index.md
+      - A physical system: guide-physical.md
+      - A time series: guide-series.md
+      - Coming from statsmodels, filterpy or MATLAB: peers.md
+  - Write a model:
+      - Your own model: model.md
+      - Ready models: models.md
+      - Noise in other forms: noise.md
+      - Counts, volatility and particles: laws.md
+      - Attitude and late readings: sensors.md
+      - Your data: data.md
+      - Filters: filters.md
+  - Check and mend it:
+      - Finding what a model lacks: diagnose.md
+      - The kinds of repair: repairs.md
+      - Reading a verdict: verdict.md
+      - Experiments: experiments.md
+      - Sampling a posterior: posterior.md
+      - Monitoring: monitoring.md
+      - Plots: plots.md
+  - Studies and options:
+      - Studies: studies.md
+      - Theory: theory.md
+      - Heston: heston.md
+      - Quote tables: quotes.md
+  - Evidence:
+      - The method and its limits: method.md
+      - Real systems: real-systems.md
+      - The paper, reproduced: paper.md
+      - Speed: speed.md
+  - Reference:
+      - Limits: limits.md
+      - API reference: api.md
+      - Architecture: architecture.md
 validation:
   omitted_files: warn
   anchors: warn

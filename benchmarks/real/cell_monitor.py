@@ -42,9 +42,9 @@ def watch(model, params, resistance, first, second):
             named += bool(event and event.parameter == "r0")
         print(
             f"{title}: {healthy.alarms.sum()} alarms on the healthy cycle, in {len(healthy.episodes)} "
-            "episodes; "
-            f"threshold {float(healthy.threshold):.3g}. Rows to the first new alarm after the rise: median "
-            f"{np.median(delays):g} ({', '.join(f'{delay:g}' for delay in delays)}); r0 named {named} times",
+            f"episodes; threshold {float(healthy.threshold):.3g}. Rows to the first new alarm after the "
+            f"rise: median {np.median(delays):g} ({', '.join(f'{delay:g}' for delay in delays)}); r0 named "
+            f"{named} times",
             flush=True,
         )
 

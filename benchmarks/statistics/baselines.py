@@ -65,9 +65,9 @@ def main():
             ratios = alarms * EVERY / WATCHED
             print(
                 f"  {name}, {title} a baseline: {ratios.mean():.2f} ± "
-                f"{ratios.std() / len(ratios) ** 0.5:.2f}, "
-                f"at worst {ratios.max():.2f}; caught {np.isfinite(delays).mean():.0%}, median delay "
-                f"{np.median(delays):.0f}, gamma named {named.mean():.0%}",
+                f"{ratios.std() / len(ratios) ** 0.5:.2f}, at worst {ratios.max():.2f}; caught "
+                f"{np.isfinite(delays).mean():.0%}, median delay {np.median(delays):.0f}, gamma named "
+                f"{named.mean():.0%}",
                 flush=True,
             )
 

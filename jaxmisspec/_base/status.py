@@ -136,9 +136,8 @@ _MESSAGES = {
         "system. " + _SHORTEN
     ),
     StatusCode.FAILED_SIMULATIONS: (
-        "Most series that were simulated from the model were not finite, or made the filter fail, so "
-        "the data "
-        "cannot be ranked among them. Look at one with `simulate`, or leave `simulations` out."
+        "Most series that were simulated from the model were not finite, or made the filter fail, so the "
+        "data cannot be ranked among them. Look at one with `simulate`, or leave `simulations` out."
     ),
     StatusCode.INFINITE_DATA: "y is infinite{where}. Mark a missing value with NaN.",
     StatusCode.BAD_PARAMETERS: "A parameter is not finite or is outside its bounds. Move it inside them.",

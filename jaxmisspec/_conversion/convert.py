@@ -90,8 +90,7 @@ def convert(
     remedy = next(
         (remedy for module, name, remedy in _REMEDIES if _is(thing, module, name)),
         "convert takes statsmodels' state space results, filterpy's KalmanFilter, and SciPy's and "
-        "python-control's StateSpace. Write any other model as a StateSpaceModel, or test its filter's "
-        "log with "
-        "detect_innovations.",
+        "python-control's StateSpace. Write any other model as a StateSpaceModel, or test its filter's log "
+        "with detect_innovations.",
     )
     raise TypeError(f"{type(thing).__name__} cannot be converted. {remedy}")

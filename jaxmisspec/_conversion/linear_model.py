@@ -154,8 +154,7 @@ class _Form(eqx.Module):
             )
             raise ValueError(
                 f"The converted model needs `inputs` with {self.inputs} column(s): the regressors or "
-                "controls "
-                f"of the original, in its order, as an array or a frame. It got {given}."
+                f"controls of the original, in its order, as an array or a frame. It got {given}."
             )
         return jnp.asarray(u, dtype).ravel()
 

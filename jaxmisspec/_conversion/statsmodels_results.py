@@ -218,9 +218,8 @@ def from_statsmodels(results: Any) -> Converted:
     )
     for place in np.flatnonzero(~is_used & (np.ptp(exog, axis=0) > 0) | ~exog.any(axis=0)):
         warn(
-            f"The regressor {input_names[place]!r} has no effect in the converted model. In the fitted "
-            "rows it "
-            "has none of its own: it is zero, unused, or a sum of other terms.",
+            f"The regressor {input_names[place]!r} has no effect in the converted model. In the fitted rows "
+            "it has none of its own: it is zero, unused, or a sum of other terms.",
             DataWarning,
         )
     start = _start(pairs, blocks, bool(state.of_exog.any() or state.of_time.any()))

@@ -81,8 +81,7 @@ def from_filterpy(
     if kf.alpha != 1:
         raise ValueError(
             f"The filter has alpha = {kf.alpha:g}, a fading memory, which is no model of the data and "
-            "cannot be "
-            "converted. Set it to 1, or test the filter's log with detect_innovations."
+            "cannot be converted. Set it to 1, or test the filter's log with detect_innovations."
         )
     if np.any(kf.M):
         raise ValueError(
@@ -91,9 +90,8 @@ def from_filterpy(
         )
     if np.any(kf.K) and (initial_mean is None or initial_cov is None):
         warn(
-            "This filter has taken in readings, so the model starts where they left x and P. That is "
-            "right only "
-            "for the rows that follow. For the same rows, pass the first initial_mean and initial_cov.",
+            "This filter has taken in readings, so the model starts where they left x and P. That is right "
+            "only for the rows that follow. For the same rows, pass the first initial_mean and initial_cov.",
             DataWarning,
         )
     matrices, states, channels = Matrices(), kf.dim_x, kf.dim_z
@@ -112,9 +110,8 @@ def from_filterpy(
     ):
         if given is None and size > 1 and np.ndim(getattr(kf, name)) < 2 and np.any(getattr(kf, name)):
             raise ValueError(
-                f"{name} is not a matrix, and filterpy's predict and update add it to every entry, "
-                "not to the "
-                f"diagonal. Make it a {size} × {size} matrix."
+                f"{name} is not a matrix, and filterpy's predict and update add it to every entry, not to "
+                f"the diagonal. Make it a {size} × {size} matrix."
             )
         matrices.add_covariance(role, name, _cov(name, getattr(kf, name) if given is None else given, size))
     mean, cov = (
@@ -133,9 +130,8 @@ def _checked_step(dt: Any, is_continuous: bool) -> float | None:
         return None
     if isinstance(dt, bool) or not isinstance(dt, numbers.Real) or not 0 < float(dt) < math.inf:
         raise ValueError(
-            "The system is continuous, so dt must be the time between rows: a positive number, not "
-            f"{dt!r}. For "
-            "uneven times, write the model with `discretize`."
+            f"The system is continuous, so dt must be the time between rows: a positive number, not {dt!r}. "
+            "For uneven times, write the model with `discretize`."
         )
     return float(dt)
 
@@ -155,9 +151,8 @@ def from_system(
         raise ValueError("The system has no state, so there is nothing to filter.")
     if transition_cov is None or observation_cov is None:
         raise TypeError(
-            "A StateSpace has no noises. Pass transition_cov= and observation_cov=, its Q and R. "
-            "Guesses will "
-            "do, since `correct` and `diagnose` fit them."
+            "A StateSpace has no noises. Pass transition_cov= and observation_cov=, its Q and R. Guesses "
+            "will do, since `correct` and `diagnose` fit them."
         )
     matrices, dt = Matrices(), _checked_step(dt, is_continuous)
     if is_continuous:

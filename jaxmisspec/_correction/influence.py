@@ -97,8 +97,8 @@ def influence(
     if model.observation_law is not None:
         raise ValueError(
             "influence follows a reading along a straight line, which does not hold under an "
-            "observation_law. "
-            "`correct` names the outliers. To see what one does, mark it with NaN and fit again."
+            "observation_law. `correct` names the outliers. To see what one does, mark it with NaN and fit "
+            "again."
         )
     read = read_fit_options(series.layout, series.y, model, series.method, **options)
     # Reverse mode keeps every row's covariances, with their derivatives.

@@ -80,8 +80,7 @@ def _standardized(
     for row in np.flatnonzero(~is_sound):
         raise ValueError(
             f"covs is not a covariance at {labels.row(int(row))}: it must be symmetric and positive "
-            "definite. Log "
-            "the whole of S = H P Hᵀ + R, with all its digits, or give only its diagonal."
+            "definite. Log the whole of S = H P Hᵀ + R, with all its digits, or give only its diagonal."
         )
     values = np.linalg.solve(np.linalg.cholesky(correlations), np.nan_to_num(scaled)[:, :, None])
     return np.where(seen, values[:, :, 0], np.nan)

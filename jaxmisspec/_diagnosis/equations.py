@@ -119,7 +119,7 @@ class Inspection:
         is_real = np.array([True] * shape.states + list(shape.is_real), bool)
         every = np.zeros((*slopes.shape[:2], len(is_real)))
         every[:, :, is_real] = slopes
-        self.slopes, self.sets_step = every[:, :-1], every[:, -1].any(axis=0)
+        self.slopes, self.sets_step = every[:, :-1], np.asarray(every[:, -1].any(axis=0))
         self.is_real = is_real & ~self.sets_step
         # Of each equation and each noise, along each move.
         self.of_means, self.of_noises = np.sqrt(

@@ -157,7 +157,7 @@ class Guards:
         """The input columns that vary, other than a step's length or a clock."""
         table, n = self.surveyor.inputs, self.setting.extension.shape.states
         steps = np.diff(table, axis=0)[self.setting.ages[1:] > 0]
-        is_clock: Any = (steps > 0).all(axis=0) | self.surveyor.inspection.sets_step[n:]
+        is_clock = (steps > 0).all(axis=0) | self.surveyor.inspection.sets_step[n:]
         return np.flatnonzero((np.ptp(table, axis=0) > 0) & ~is_clock).tolist()
 
     def _replays(self) -> Iterator[tuple[str, dict[int, Any]]]:

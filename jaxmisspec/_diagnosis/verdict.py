@@ -101,8 +101,7 @@ def misfit(outcome: Outcome) -> list[str]:
         if scipy.special.ndtr(-sizes[row, equation]) * sizes.size < 0.01:
             sentences.append(
                 f"{words.equations[equation]} may jump at {words.labels.row(int(row))}. A jump belongs to "
-                "one record, so "
-                "diagnose that record alone."
+                "one record, so diagnose that record alone."
             )
     for trial, why in outcome.unused[:1]:
         sentences.append(

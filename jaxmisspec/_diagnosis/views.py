@@ -248,8 +248,8 @@ class _Viewer:
             places, means, _ = bins()
             return (
                 f"The variance of {self._of(channel)} depends on {name}: near "
-                f"{places[np.argmax(means)]:.3g} it is "
-                f"{means.max() / means.min():.2g} times what it is near {places[np.argmin(means)]:.3g}."
+                f"{places[np.argmax(means)]:.3g} it is {means.max() / means.min():.2g} times what it is "
+                f"near {places[np.argmin(means)]:.3g}."
             )
 
         title = f"The variance of {self._of(channel)}"
@@ -320,9 +320,8 @@ class _Viewer:
             yield Sight(
                 log_tail(*self.scores.spread_among(effect, records)),
                 lambda: (
-                    f"The records ask for different values of {name}: record {names[np.argmax(sizes)]!r} for "
-                    "a higher "
-                    f"one, and record {names[np.argmin(sizes)]!r} for a lower."
+                    f"The records ask for different values of {name}: record {names[np.argmax(sizes)]!r} "
+                    f"for a higher one, and record {names[np.argmin(sizes)]!r} for a lower."
                 ),
                 lambda: _panel(
                     f"Each record's pull on {name}",

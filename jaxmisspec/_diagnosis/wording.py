@@ -88,8 +88,7 @@ def _on_what_was_sought(report: Account) -> str:
     )
     return (
         "The residuals were searched for short and long memory, seasons, a variance that changes with time "
-        "or with "
-        f"a variable, parameters that change, and bends. {record}"
+        f"or with a variable, parameters that change, and bends. {record}"
     )
 
 

@@ -119,9 +119,8 @@ def _check_given(law: Any, observation_cov: Any, residual: Any, initial_mean: An
     if law is not None and observation_cov is not None:
         raise ValueError(
             "observation_cov and observation_law were both given, but a law has its own noise. Leave "
-            "observation_cov out or give None, and pass the start by name. A Gaussian channel among "
-            "others is "
-            "laws.Normal(variance)."
+            "observation_cov out or give None, and pass the start by name. A Gaussian channel among others "
+            "is laws.Normal(variance)."
         )
     if law is not None and residual is not None:
         raise ValueError(
@@ -247,17 +246,16 @@ class StateSpaceModel(eqx.Module):
 def checked_method(method: Any, default: Filter, law: Any = None) -> Filter:
     if isinstance(method, BayesFilter) and not isinstance(method, Filter):
         raise TypeError(
-            f"{type(method).__name__} has no derivatives and no Gaussian belief, which are needed here. "
-            "Use EKF() "
-            f"or UKF(), and check the result by passing method={type(method).__name__}(...) to filter, "
-            "forecast, "
+            f"{type(method).__name__} has no derivatives and no Gaussian belief, which are needed here. Use "
+            f"EKF() or UKF(), and check the result by passing method={type(method).__name__}(...) to "
+            "filter, forecast, "
             'detect, or loss with objective="likelihood".'
         )
     if law is not None and getattr(method, "outliers", 0):
         raise ValueError(
-            f"outliers={method.outliers:g} cannot go with observation_law. Leave it out, and mark with "
-            "NaN the "
-            "readings that `detect` names, or take a law with heavy tails: StudentT or NegativeBinomial."
+            f"outliers={method.outliers:g} cannot go with observation_law. Leave it out, and mark with NaN "
+            "the readings that `detect` names, or take a law with heavy tails: StudentT or "
+            "NegativeBinomial."
         )
     if method is not None and not isinstance(method, Filter):
         raise TypeError(f"method must be None or a filter such as EKF() or UKF(), not {method!r}.")

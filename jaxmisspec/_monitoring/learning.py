@@ -69,11 +69,9 @@ def _threshold(decide: Callable[[float], Decision], count: int, every: float, la
     high = usual + _ALLOWANCE * (high - usual)
     if high > _FAR_HIGHER * usual:
         warn(
-            "The baseline is not all alike, most so just before "
-            f"{labels.row(int(np.argmax(statistic)))}. That "
-            f"raises the threshold from {usual:.3g} to {high:.3g} nats, so changes will be found "
-            "later. Leave "
-            "out any rows that are not healthy.",
+            f"The baseline is not all alike, most so just before {labels.row(int(np.argmax(statistic)))}. "
+            f"That raises the threshold from {usual:.3g} to {high:.3g} nats, so changes will be found "
+            "later. Leave out any rows that are not healthy.",
             DataWarning,
         )
     return high

@@ -149,9 +149,8 @@ def resume(state: Any, problem: Problem, settings: dict[str, Any]) -> MonitorSta
     if int(state.version) != (plain if state._last_input is None else VERSION_WITH_LINEAR_HOLD):
         raise ValueError(
             f"state has format version {int(state.version)}, but this jaxmisspec reads version {VERSION}, "
-            f"{VERSION_WITH_BASELINE} with a baseline, or {VERSION_WITH_LINEAR_HOLD} with a linear "
-            "hold. Start "
-            "again with state=None."
+            f"{VERSION_WITH_BASELINE} with a baseline, or {VERSION_WITH_LINEAR_HOLD} with a linear hold. "
+            "Start again with state=None."
         )
     differences = (state._settings != digest(settings)).any(axis=1)
     if differences.any():

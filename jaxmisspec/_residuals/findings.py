@@ -179,9 +179,8 @@ class Verdict(eqx.Module):
         if self.allowed_share:
             doubted = flags.sum(axis=0) / np.maximum(np.sum(~np.isnan(standardized), axis=0), 1)
             return (
-                f"The filter takes {doubted.max():.0%} of "
-                f"{labels.channels(len(doubted))[doubted.argmax()]} as "
-                "outliers, which is too many: that sensor is broken, or a noise level is far too low."
+                f"The filter takes {doubted.max():.0%} of {labels.channels(len(doubted))[doubted.argmax()]} "
+                "as outliers, which is too many: that sensor is broken, or a noise level is far too low."
             )
         if not flags.any():
             usual = "their law allows" if self.laws else "Gaussian noise has"

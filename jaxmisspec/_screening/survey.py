@@ -90,7 +90,7 @@ class Survey:
         states = np.stack([last, trace.predicted])[:, :, :n]
         self.values: Signals = np.concatenate([states, self.held(inputs)], axis=2)
         # A filter that has yet to find the state says nothing of its spread.
-        self.is_used: Bool[Any, " rows"] = scores.scored.any(axis=1)
+        self.is_used = np.asarray(scores.scored.any(axis=1))
         self.seen: Float[np.ndarray, "used variables"] = self.values[1, self.is_used]
         self.values = np.where(self.is_used[:, None], self.values, self.values.clip(*_range(self.seen)))
         self.moving = np.flatnonzero(

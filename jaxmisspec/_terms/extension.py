@@ -199,7 +199,7 @@ class Extension(eqx.Module):
             memory = memory if in_reading else self.memory.advanced(memory, inputs, steps)
             u = self.memory.read(memory, u)
         variables, flags = jnp.concatenate([x, inputs]), (integrator is not None, in_reading)
-        fields = (variables, len(x), p.own, own, z, dt, steps, *u[1:], None, *flags)
+        fields: tuple[Any, ...] = (variables, len(x), p.own, own, z, dt, steps, *u[1:], None, *flags)
         return Now(*fields), memory
 
     def _stepping(self, now: Now, state: State, u: PyTree) -> tuple[Any, PyTree]:

@@ -61,11 +61,9 @@ class Clustering(VarianceFactor):
             f"# After each reading: z[0] += (1 + z[0]) * {literal(weight)} * (standardized**2 - 1)",
         ])  # fmt: skip
         sentence = (
-            f"{self._subject(words)} clusters: it follows the recent squared residuals, as GARCH(1, 1) "
-            "with alpha "
-            f"{alpha:.3g} and beta {persistence - alpha:.3g}. Over these rows it lies between "
-            f"{path.min():.2g} and "
-            f"{path.max():.2g} times its mean."
+            f"{self._subject(words)} clusters: it follows the recent squared residuals, as GARCH(1, 1) with "
+            f"alpha {alpha:.3g} and beta {persistence - alpha:.3g}. Over these rows it lies between "
+            f"{path.min():.2g} and {path.max():.2g} times its mean."
         )
         return Description(
             "a variance that clusters",

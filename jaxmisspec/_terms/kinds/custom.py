@@ -28,8 +28,7 @@ class Custom(StaticTerm):
         if value.size != 1:
             raise ValueError(
                 f"terms[{self.label!r}] gives shape {value.shape}, but must give one number: the term "
-                "without its "
-                "coefficient."
+                "without its coefficient."
             )
         return [Effect("equation", self.equation, values["coefficient"] * value.reshape(()))]
 

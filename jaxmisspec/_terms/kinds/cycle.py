@@ -79,9 +79,8 @@ class Cycle(Term):
         ])  # fmt: skip
         sentence = (
             f"{words.subject(self.equation)} lacks a cycle of about {estimate.text('period')} rows, whose "
-            "phase and "
-            f"height wander. Its variance is {estimate.text()}, and {estimate.text('memory')} of it is left "
-            "after a row."
+            f"phase and height wander. Its variance is {estimate.text()}, and {estimate.text('memory')} of "
+            "it is left after a row."
         )
         formula, values = f"{term} and variance {estimate.short}", {"amplitude": (2 * variance) ** 0.5}
         return Description(

@@ -160,9 +160,8 @@ class Resonance(Follower):
             )
         sentence = (
             f"{where} lacks a resonance: {estimate.text('coefficient')} * {what}{also}, where the hidden "
-            f"state z is driven by {name.text} "
-            f"and rings with a period of {estimate.text('period')} rows and a damping ratio of "
-            f"{estimate.text('damping')}."
+            f"state z is driven by {name.text} and rings with a period of {estimate.text('period')} rows "
+            f"and a damping ratio of {estimate.text('damping')}."
         )
         code = self._statements(estimate, words, dynamics, ahead, more)
         return Description(
