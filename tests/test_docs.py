@@ -3,6 +3,8 @@
 A `text` block straight after one is its output, in which `...` stands for anything.
 """
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -71,3 +73,20 @@ def test_every_public_name_is_in_the_reference():
         re.findall(r"^::: jaxmisspec\.(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
     )
     assert listed >= set(jm.__all__)
+
+
+FUNCTIONS = {name: own for name in jm.__all__ if inspect.isfunction(own := getattr(jm, name))}
+
+
+def test_each_function_says_what_it_returns_and_raises():
+    for name, function in FUNCTIONS.items():
+        assert "Raises:" in function.__doc__ and ("Returns:" in function.__doc__ or name == "save_state"), (
+            name
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name, own in FUNCTIONS.items() if ">>>" in own.__doc__])
+def test_a_docstrings_example(name):
+    test = doctest.DocTestParser().get_doctest(FUNCTIONS[name].__doc__, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(test).failed == 0

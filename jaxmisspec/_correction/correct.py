@@ -80,6 +80,23 @@ def correct(
             between a parameter's two bounds, within a factor of 20 of its distance from one bound, or within
             twice its size.
         key: Draws those starts. None draws the same ones every time.
+
+    Returns:
+        A `Correction`. Its `params`, `stderr` and intervals are shaped as `params`. A fit that fails warns,
+        and says why in its `status`.
+
+    Raises:
+        ValueError: The shapes of `y`, `inputs` and the model disagree, a parameter is out of its bounds, or
+            the work would not fit in memory.
+        ValueError: An option or a name in `free` is unknown, or a channel is constant or too short to test.
+
+    Examples:
+        >>> import jax, jaxmisspec as jm
+        >>> model, truth = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}
+        >>> y = jm.simulate(model, truth, 500, key=jax.random.key(0)).observations
+        >>> fit = jm.correct(model, {"gamma": 0.6, "alpha": 2.8}, y)
+        >>> round(float(fit.params["gamma"]), 1), bool(fit.converged)
+        (0.9, True)
     """
     series, labels = read_series(model, params, y, inputs, method)
     options = read_fit_options(

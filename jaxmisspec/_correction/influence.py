@@ -90,7 +90,15 @@ def influence(
     method: Filter | None = None,
     **options: Any,
 ) -> Influence:
-    """Fit, and differentiate the estimates in the data. The arguments are those of `correct`."""
+    """Fit, and differentiate the estimates in the data. The arguments are those of `correct`.
+
+    Returns:
+        An `Influence`: the fit, and how each estimate moves with each of the (N, m) readings.
+
+    Raises:
+        ValueError: As for `correct`, or the model has an `observation_law`.
+        TypeError: A JAX transform is tracing the call.
+    """
     if not is_plain_call():
         raise TypeError("Call influence outside jit, vmap and grad. Under them, differentiate `correct`.")
     series, labels = read_series(model, params, y, inputs, method)

@@ -134,6 +134,13 @@ def profile(
         starts: As for `correct`.
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own.
+
+    Returns:
+        A `Profile`: the fit, and each parameter's interval and curve.
+
+    Raises:
+        ValueError: As for `correct`, or `level` is not between 0 and 1.
+        TypeError: A JAX transform is tracing the call.
     """
     if not is_plain_call():
         raise TypeError("profile chooses each fit from the last: call it outside jit, vmap and grad.")

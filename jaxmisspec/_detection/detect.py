@@ -80,6 +80,14 @@ def detect(
     Raises:
         ValueError: The data are too short or do not fit the model, or an argument is out of range.
         TypeError: An argument has the wrong form.
+
+    Examples:
+        >>> import jax, jaxmisspec as jm
+        >>> model, truth = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}
+        >>> y = jm.simulate(model, truth, 500, key=jax.random.key(0)).observations
+        >>> verdict = jm.detect(model, {"gamma": 0.6, "alpha": 3.0}, y)
+        >>> bool(verdict.misspecified), verdict.directions["gamma"]
+        (True, 'too low')
     """
     gaussian, particles = split_method(method, model)
     problem, labels = read_series(model, params, y, inputs, gaussian)

@@ -84,6 +84,14 @@ def diagnose(
     Raises:
         ValueError: An argument is out of range, or names no equation, kind or parameter.
         TypeError: An argument has the wrong form, or a JAX transform is tracing the call.
+
+    Examples:
+        >>> import jax, jaxmisspec as jm
+        >>> model, truth = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}
+        >>> y = jm.simulate(model, truth, 500, key=jax.random.key(0)).observations
+        >>> report = jm.diagnose(model, truth, y + 5)
+        >>> report.verdict, report.repairs[0].kind
+        ('repaired', 'offset')
     """
     if not is_plain_call():
         raise TypeError("diagnose cannot run under jit, vmap or grad. Call it plainly, in a loop if need be.")

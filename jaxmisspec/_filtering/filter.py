@@ -203,6 +203,21 @@ def filter(
         state: The `state` of an earlier result, to go on from its last row. The model and `method` must be
             the same, while the parameters' values may change. One row of m channels has shape (1, m).
             Columns are matched by name, and dates that do not follow the earlier ones are pointed out.
+
+    Returns:
+        A `Filtered`, with `means` of shape (N, n), `covs` of shape (N, n, n), residuals of shape (N, m), and
+        the log-likelihood. A filter that fails warns, and says why in its `status`.
+
+    Raises:
+        ValueError: The shapes of `y`, `inputs` and the model disagree, a parameter is out of its bounds, or
+            the work would not fit in memory.
+        ValueError: `state` was made with another model or method.
+
+    Examples:
+        >>> import jaxmisspec as jm
+        >>> model, params = jm.models.local_level(), {"level_var": 1.0, "observation_var": 1.0}
+        >>> jm.filter(model, params, [1.0, 4.0]).means.round(3).tolist()
+        [[1.0], [3.0]]
     """
     gaussian, particles = split_method(method, model)
     problem, labels = read_series(model, params, y, inputs, gaussian)

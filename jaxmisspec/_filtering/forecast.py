@@ -109,7 +109,23 @@ def forecast(
     future_inputs: PyTree = None,
     method: BayesFilter | None = None,
 ) -> Forecast:
-    """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`."""
+    """Filter `y`, then predict `steps` rows on. A model with `inputs` needs those rows' `future_inputs`.
+
+    Returns:
+        A `Forecast`, with the states' `means` (steps, n) and `covs` (steps, n, n), and the same for the m
+        readings.
+
+    Raises:
+        ValueError: The shapes of `y`, `inputs` and the model disagree, a parameter is out of its bounds, or
+            the work would not fit in memory.
+        ValueError: `future_inputs` is missing, or is not like `inputs` with `steps` rows.
+
+    Examples:
+        >>> import jaxmisspec as jm
+        >>> model, params = jm.models.local_level(), {"level_var": 1.0, "observation_var": 1.0}
+        >>> jm.forecast(model, params, [1.0, 4.0], steps=2).observation_means.round(3).tolist()
+        [[3.0], [3.0]]
+    """
     steps = checks.whole_number("steps", steps, 1)
     gaussian, particles = split_method(method, model)
     problem, labels = read_series(model, params, y, inputs, gaussian)

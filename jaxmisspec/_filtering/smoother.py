@@ -90,6 +90,12 @@ def smooth(
 
     Raises:
         ValueError: The data or the parameters do not suit the model, or the result would not fit in memory.
+
+    Examples:
+        >>> import jaxmisspec as jm
+        >>> model, params = jm.models.local_level(), {"level_var": 1.0, "observation_var": 1.0}
+        >>> jm.smooth(model, params, [1.0, 4.0]).means.round(3).tolist()
+        [[2.0], [3.0]]
     """
     problem, labels = read_series(model, params, y, inputs, method)
     if isinstance(problem, Pool):

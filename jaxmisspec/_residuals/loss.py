@@ -47,6 +47,14 @@ def loss(
         lags: The last lag scored. None takes N // 5, at least 1 and at most min(10, max(2, 40 // m)).
         burn_in: How many first rows to filter but not score.
         method: The filter. None takes the model's own. `Particles` serves the likelihood only.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: The shapes of `y`, `inputs` and the model disagree, a parameter is out of its bounds, or
+            the work would not fit in memory.
+        ValueError: `objective` is unknown, or `y` is too short for `lags`.
     """
     gaussian, particles = split_method(method, model)
     problem, labels = read_series(model, params, y, inputs, gaussian)

@@ -57,7 +57,22 @@ class Simulation(eqx.Module):
 def simulate(
     model: StateSpaceModel, params: PyTree, steps: int, *, key: PRNGKeyArray, inputs: PyTree = None
 ) -> Simulation:
-    """Draw `steps` rows from the model. A diffuse start has no law, so it begins at `initial_mean`."""
+    """Draw `steps` rows from the model. A diffuse start has no law, so it begins at `initial_mean`.
+
+    Returns:
+        A `Simulation`, with `states` of shape (steps, n) and `observations` of shape (steps, m).
+
+    Raises:
+        ValueError: `inputs` does not have `steps` rows, or a parameter is out of its bounds.
+        TypeError: `key` is no JAX random key.
+
+    Examples:
+        >>> import jax, jaxmisspec as jm
+        >>> model, truth = jm.models.ar1(), {"gamma": 0.9, "alpha": 3.0}
+        >>> y = jm.simulate(model, truth, 500, key=jax.random.key(0)).observations
+        >>> y.shape
+        (500, 1)
+    """
     steps, dtype = checks.whole_number("steps", steps, 1), arrays.default_dtype()
     layout, values = parameters.flatten(model, params, dtype)
     if is_plain_call():

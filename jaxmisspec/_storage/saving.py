@@ -90,6 +90,10 @@ def save_state(path: str | os.PathLike[str], state: Any) -> None:
     Args:
         path: The file. No suffix is added.
         state: The `state` of a result of `filter` or `monitor`.
+
+    Raises:
+        TypeError: `state` is not the `.state` of a result.
+        OSError: The file cannot be written.
     """
     path = _read_path(path)
     if type(state) not in _STATES:
@@ -112,6 +116,9 @@ def load_state(path: str | os.PathLike[str]) -> Any:
 
     Args:
         path: The file.
+
+    Returns:
+        The `FilterState` or `MonitorState`, to pass as `state=`.
 
     Raises:
         ValueError: The file is corrupt, is no saved state, or needs a later release.

@@ -63,6 +63,9 @@ def monte_carlo(
         progress: Whether to show a bar on standard error. None shows one on a terminal.
         **correct_options: Any keyword argument of `correct`.
 
+    Returns:
+        A `Study`, with one estimate, standard error and verdict for each replication.
+
     Raises:
         ValueError: The directory holds a different study.
         RuntimeError: Another run is writing to it.

@@ -129,6 +129,21 @@ def validate(
         horizon: How many rows ahead, at a cost in proportion. None runs free after the first `burn_in` rows.
         burn_in: How many first rows of each record to filter but not score.
         method: The filter. None takes the model's own.
+
+    Returns:
+        A `Validation`, with `predictions` and `errors` of shape (N, m), and each channel's `rmse` and
+        `coverage`.
+
+    Raises:
+        ValueError: The shapes of `y`, `inputs` and the model disagree, a parameter is out of its bounds, or
+            the work would not fit in memory.
+        ValueError: No reading is left to score.
+
+    Examples:
+        >>> import jaxmisspec as jm
+        >>> model, params = jm.models.local_level(), {"level_var": 1.0, "observation_var": 1.0}
+        >>> jm.validate(model, params, [1.0, 4.0, 6.0]).rmse.round(3).tolist()
+        [3.0]
     """
     series, labels = read_series(model, params, y, inputs, method)
     horizon = None if horizon is None else checks.whole_number("horizon", horizon, 1)

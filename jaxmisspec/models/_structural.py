@@ -49,6 +49,13 @@ def structural(*, trend: bool = False, season: int | None = None) -> StateSpaceM
     Args:
         trend: Whether the level has a slope, which is a random walk too.
         season: The rows in a cycle, such as 12 for months. The effects of a cycle sum to noise.
+
+    Returns:
+        A model with one channel.
+
+    Raises:
+        ValueError: `season` is below 2, or too long for the memory.
+        TypeError: `trend` is not True or False.
     """
     if not isinstance(trend, bool | np.bool_):
         raise TypeError(

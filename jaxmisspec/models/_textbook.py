@@ -38,7 +38,11 @@ def _observation_var(p: Params, x: State, u: Any) -> Float[Array, ""]:
 
 
 def ar1(transition_var: float = 0.1, observation_var: float = 0.2) -> StateSpaceModel:
-    """x = gamma·x + noise and y = alpha·x + noise, from the stationary law. The paper has (0.9, 3)."""
+    """x = gamma·x + noise and y = alpha·x + noise, from the stationary law. The paper has (0.9, 3).
+
+    Returns:
+        A model with one state and one channel.
+    """
     bounds = {"gamma": (-1, 1), "alpha": (0, None)}
     return StateSpaceModel(_decay, _gain, transition_var, observation_var, 0.0, "stationary", bounds)
 
@@ -48,6 +52,9 @@ def square_root(transition_var: float = 0.1, observation_var: float = 0.2) -> St
 
     That start is near the stationary law at the paper's alpha = 5 and gamma = 0.008. The data fix only one
     combination of the two, so correct `alpha` alone.
+
+    Returns:
+        A model with one state and one channel.
     """
     return StateSpaceModel(
         _root, _identity, transition_var, observation_var, 24.992, 0.13, {"alpha": (0, None)}
@@ -55,6 +62,10 @@ def square_root(transition_var: float = 0.1, observation_var: float = 0.2) -> St
 
 
 def local_level() -> StateSpaceModel:
-    """A random walk with variance `level_var`, seen with variance `observation_var`, from a diffuse start."""
+    """A random walk with variance `level_var`, seen with variance `observation_var`, from a diffuse start.
+
+    Returns:
+        A model with one state and one channel.
+    """
     bounds = {"observation_var": (0, None), "level_var": (0, None)}
     return StateSpaceModel(_identity, _identity, _level_var, _observation_var, 0.0, "diffuse", bounds)

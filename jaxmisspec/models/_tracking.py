@@ -56,6 +56,12 @@ def constant_velocity(dimensions: int = 2, dt: TimeStep = 1.0) -> StateSpaceMode
     Args:
         dimensions: The number of axes, and of channels.
         dt: The time step, or a function of that row's input, such as `lambda u: u["dt"]`. It may be zero.
+
+    Returns:
+        A model with 2 × `dimensions` states and `dimensions` channels.
+
+    Raises:
+        ValueError: `dimensions` is below 1, or too large for the memory.
     """
     step, states = checked_step(dt), 2 * checks.whole_number("dimensions", dimensions, 1)
     checks.room_for_states(states, states // 2, default_dtype())

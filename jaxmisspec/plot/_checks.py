@@ -25,6 +25,13 @@ def validation(result: Validation, *, channels: Any = None, axes: Any = None) ->
         result: The result of `validate`.
         channels: Names or positions of the channels to draw. None takes all.
         axes: One for each channel. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     _canvas.check_result("result", result, (Validation,), "validate")
@@ -60,6 +67,13 @@ def intervals(result: Profile, *, parameters: Any = None, axes: Any = None) -> "
         result: The result of `profile`.
         parameters: Names or positions of the parameters to draw. None takes all.
         axes: One for each parameter. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     _canvas.check_result("result", result, (Profile,), "profile")

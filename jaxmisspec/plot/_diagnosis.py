@@ -46,6 +46,13 @@ def diagnosis(report: Diagnosis, *, axes: Any = None) -> "Figure":
         report: The result of `diagnose`.
         axes: One for each panel of the page. None makes a new figure, and a wrong number is refused with the
             right one.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The report is inconclusive.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     if not isinstance(report, Diagnosis):

@@ -76,6 +76,13 @@ def profile(
         objective: The objective, as for `loss`.
         axes: One for each parameter. None makes a new figure.
         **loss_options: `residual`, `lags`, `burn_in` and `method`, as for `loss`.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     if isinstance(model, Profile):
@@ -166,6 +173,13 @@ def study(result: Study | Mapping[Any, Study], *, parameters: Any = None, axes: 
         result: The result of `monte_carlo`, or `{label: result}` to compare several.
         parameters: Names or positions of the free parameters to draw. None takes all.
         axes: One for each parameter. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     studies = _read_studies(result)

@@ -57,6 +57,13 @@ def autocorrelations(
         after: The result of `detect` at the corrected parameters, to draw beside it.
         channels: Names or positions of the channels to draw. None takes all, or the 16 least white.
         axes: One for each channel. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     _canvas.check_result("before", before, (Detection,), "detect")
@@ -164,6 +171,13 @@ def diagnostics(detection: Detection, *, channel: str | int | None = None, axes:
         channel: The name or position of the channel whose residuals are drawn. None takes the one that
             does worst in the Ljung-Box test.
         axes: Five axes. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     pyplot = _canvas.pyplot()
     _canvas.check_result("detection", detection, (Detection,), "detect")

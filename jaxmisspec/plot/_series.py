@@ -42,6 +42,13 @@ def states(
         names: A name for each state. None takes the model's `state_names`.
         states: Names or positions of the states to draw. None takes all.
         axes: One for each state. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     _canvas.check_result("result", result, tuple(_VERBS), "filter, smooth or forecast")
@@ -104,6 +111,13 @@ def monitor(result: Monitoring | Sequence[Monitoring], *, axes: Any = None) -> "
     Args:
         result: The result of `monitor`, or a list of results that follow one another.
         axes: One axes. None makes a new figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: The filter or the fit failed, a name is unknown, or `axes` has the wrong number of panels.
+        ImportError: matplotlib is not installed.
     """
     _canvas.pyplot()
     batches = _read_batches(result)

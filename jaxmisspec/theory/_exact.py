@@ -152,6 +152,13 @@ def moments(
         lags: The last lag of the residuals' autocovariances.
         inputs: Inputs with `steps` rows, as for `filter`.
         linearize: Whether to approximate a nonlinear model along its noise-free path, and not refuse it.
+
+    Returns:
+        An `ErrorMoments`, with a leading axis of `steps`.
+
+    Raises:
+        ValueError: The two sets of parameters differ in form, or the model is one that the theory does not
+            cover.
     """
     setting = read_setting(model, true_params, params, steps, lags, inputs)
     result, best = _moments(setting), _moments(setting._replace(values=setting.true_values))
@@ -176,6 +183,12 @@ def autocovariance(
 
     `residual` is `"interpolation"` or `"innovation"`. If the filter fails, this warns and gives NaN. Under a
     transform it cannot warn: `moments` has the status.
+
+    Returns:
+        An array of shape (lags + 1, m, m).
+
+    Raises:
+        ValueError: As for `moments`, or `residual` is unknown.
     """
     residual = checks.one_of("residual", residual, RESIDUALS)
     setting = read_setting(model, true_params, params, steps, lags, inputs)

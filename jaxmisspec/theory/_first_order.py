@@ -155,6 +155,12 @@ def first_order(
     """The paper's first-order terms E, F and W, and the moments that they imply.
 
     The derivatives are taken at `params`, by automatic differentiation. The arguments are those of `moments`.
+
+    Returns:
+        A `FirstOrder`.
+
+    Raises:
+        ValueError: As for `moments`.
     """
     setting = read_setting(model, true_params, params, steps, lags, inputs)
     return deliver_if_linear(_first_order(setting), linearize)

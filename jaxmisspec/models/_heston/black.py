@@ -31,6 +31,9 @@ def implied_volatility(
     The arguments after `price` are those of `heston_price`. A price at its intrinsic value gives zero, and
     a missing price stays NaN. A price outside the no-arbitrage bounds, or at expiry, has no implied
     volatility: it gives NaN, with a warning outside `jit` and `vmap`.
+
+    Returns:
+        The volatilities, in the broadcast shape of the arguments.
     """
     market = {
         "spot": as_float(spot),

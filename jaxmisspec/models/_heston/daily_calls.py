@@ -34,6 +34,12 @@ def heston(noise_sd: float = 0.01) -> StateSpaceModel:
 
     Args:
         noise_sd: The standard deviation of the error on each price, in the units of the spot.
+
+    Returns:
+        A model with one state and nine channels.
+
+    Raises:
+        ValueError: `noise_sd` is not one positive number or nine.
     """
     if not isinstance(noise_sd, jax.core.Tracer):
         if np.shape(noise_sd) not in ((), _STRIKES.shape):

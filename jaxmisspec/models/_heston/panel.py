@@ -144,6 +144,12 @@ def heston_from_quotes(
         date_order: The order of day, month and year in dates such as 03/06/2019, for both columns or for
             each, as in `{"date": "dmy"}`. By default the table settles it, or is refused as ambiguous.
         decimal: The decimal mark of numbers that are text, such as 1,250. By default the table settles it.
+
+    Returns:
+        A `QuotePanel`, whose `y` has a row for each day and a column for each channel.
+
+    Raises:
+        ValueError: A column is missing or cannot be read, or `dividend` is given without `rate`.
     """
     if noise not in ("vega", "spread"):
         raise ValueError(f'noise must be "vega" or "spread", not {noise!r}.')
