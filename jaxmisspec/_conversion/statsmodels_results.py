@@ -44,7 +44,7 @@ def _read(results: Any) -> tuple[dict[str, Pair], list[tuple[np.ndarray, Any]]]:
     model, fitted = copy.deepcopy(results.model), np.array(results.params, float)
     shrinking = np.random.default_rng(0).uniform(0.8, 0.95, len(fitted))
     moved = np.where(fitted == 0, (1 - shrinking) / 10, fitted * shrinking)
-    is_fixed, versions = np.isin(results.param_names, list(results.fixed_params)), []
+    is_fixed, versions = np.isin(model.param_names, list(results.fixed_params)), []
     scale = float(results.filter_results.scale) if model.ssm.filter_concentrated else 1.0
     for params, factor in ((np.where(is_fixed, fitted, moved), 0.9), (fitted, 1)):
         model.update(params, transformed=True, includes_fixed=True)

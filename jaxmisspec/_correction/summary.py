@@ -97,7 +97,8 @@ def _structure(fit: "Correction") -> list[str | None]:
             "They bend the fit and hide all else, so do not rely on these values. Try `diagnose`.",
         ]
     without = "Without them, the" if verdict.hidden.any() else "The"
-    if seen := verdict.on_patterns(fit.labels, LEVEL):
+    seen = verdict.on_patterns(fit.labels, LEVEL)
+    if seen and not verdict.rest.test.p_of_dynamics < LEVEL:
         advice = (
             "These values are a compromise, and their intervals may mislead. `diagnose` looks for the term."
         )
@@ -107,6 +108,7 @@ def _structure(fit: "Correction") -> list[str | None]:
     return [
         rejection,
         tails,
+        seen,
         f"{without} residuals are not white at this fit. The model may lack a term, or more `starts` may "
         "find a better fit. These values are a compromise, and their intervals are too narrow. `diagnose` "
         "looks for the missing term.",

@@ -143,7 +143,7 @@ class Detection(eqx.Module):
         if verdict.is_masked:
             return f"{tails} They hide all else, so this test can say no more. Try `diagnose`.", None
         seen = verdict.on_patterns(self.labels, level)
-        if seen:
+        if seen and not verdict.rest.test.p_of_dynamics < level:
             advice = "`diagnose` looks for a value or a term that explains it."
             return " ".join(filter(None, [tails, seen, advice])), None
         if not verdict.faults_dynamics(level) and tails:
@@ -151,7 +151,7 @@ class Detection(eqx.Module):
         blame, is_ranked = _blame(verdict, self.names)
         scores = np.asarray(verdict.rest.of_parameters[0])
         lead = [tails, f"{without}the residuals are still not white." if without else None]
-        return " ".join(filter(None, [*lead, blame])), scores if is_ranked else None
+        return " ".join(filter(None, [*lead, blame, seen])), scores if is_ranked else None
 
     def _channel_columns(self) -> dict[str, Any]:
         columns = {

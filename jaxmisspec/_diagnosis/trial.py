@@ -13,6 +13,7 @@ from .fitter import Fit
 
 # Terms within this deviance of each other, or 3 in log-likelihood, fit about as well.
 RIVALRY = 6.0
+_ROWS_OF_START = 10
 _COLOURED = 1e-3  # The p-value of the structure test, below which the rows' scores are not independent
 
 
@@ -25,7 +26,9 @@ def _inflation(fit: Fit) -> float:
     ratios = (linalg.diagonal(assessed.covariance)[places] / claimed)[
         np.isfinite(np.diag(fit.covariance))[places]
     ]
-    tails = float(np.nan_to_num(ratios, nan=1).mean()) if len(ratios) else 1.0
+    # A law sets the tails, so a noise that it lacks is the very thing that is tested.
+    is_judged = len(ratios) and not (fit.program.scoring.laws and fit.terms[-1]._is_noise)
+    tails = float(np.nan_to_num(ratios, nan=1).mean()) if is_judged else 1.0
     if (
         not len(places)
         or isinstance(assessed.information, arrow.Arrow)
@@ -55,7 +58,7 @@ def _gain_past_start(fit: Fit, before: Fit) -> float:
     if fit.runs_free or fit.terms[-1]._is_tied or not ages[1:].all():
         return math.inf
     gains = before.run.residuals.deviance - fit.run.residuals.deviance
-    return float(gains[ages > fit.setting.extension.shape.states].sum())
+    return float(gains[ages >= min(fit.setting.rows_to_start, _ROWS_OF_START)].sum())
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

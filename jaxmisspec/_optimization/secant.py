@@ -36,9 +36,10 @@ class Secant(NamedTuple):
             return select(is_accepted, self.starting_from(new.curvature), self)
         change, pushed = new.gradient - old.gradient, linalg.matvec(self.curvature, step)
         found, assumed = linalg.dot(step, change), linalg.dot(step, pushed)
-        updated = (
-            self.curvature + linalg.outer(change, change / found) - linalg.outer(pushed, pushed / assumed)
-        )
+        with np.errstate(all="ignore"):  # What is not finite is not used.
+            updated = (
+                self.curvature + linalg.outer(change, change / found) - linalg.outer(pushed, pushed / assumed)
+            )
         is_usable = (found > 0.1 * assumed) & xp.isfinite(old.value + new.value + updated.sum())
         claimed = linalg.dot(step, linalg.matvec(old.curvature + new.curvature, step)) / 2
         has_failed = is_usable & (found > _SHORTFALL * claimed)

@@ -2,18 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.status import Status, StatusCode, status_if
 from .._data.padding import padded
-from .._data.pool import Pool, Series
+from .._data.pool import Series, over_records
 from .._data.problem import Problem
 from .._kalman.linear import linearize
 from .._model import structure
-from .._xla import switch
-from .._xla.compiling import compiled
+from .._xla import jax_settings, switch
 
 # A count with a larger median than this is near enough to Gaussian.
 _LARGEST_MEDIAN = 20
@@ -57,24 +57,29 @@ def small_counts(y: Float[np.ndarray, "rows channels"]) -> Bool[np.ndarray, "row
     return flags
 
 
-@compiled
-def _bends(series: Series) -> Bool[Array, ""]:
-    def of_record(problem: Problem, params: PyTree, _: Any = None) -> Array:
+@eqx.filter_jit
+def _bend_marks(series: Series) -> Bool[Array, " marks"]:
+    """One if the model bends, else none. The answer is in the shape, so it is traced once and never compiled."""
+    found = []
+
+    def of_record(problem: Problem, params: PyTree, _: Any = None) -> tuple[None, Status]:
         system = problem.system(params)
 
         def matrices(x: Array) -> list[Array]:
-            slopes = [
-                linearize(own, x, system.first_input)[1] for own in (system.transition, system.observation)
-            ]
-            return slopes + [
-                own(x, system.first_input) for own in (system.transition_cov, system.observation_cov)
-            ]
+            u = system.first_input
+            slopes = [linearize(own, x, u)[1] for own in (system.transition, system.observation)]
+            return [*slopes, system.transition_cov(x, u), system.observation_cov(x, u)]
 
-        return jnp.asarray(switch.is_tuned() and structure.may_vary(matrices, system.initial_mean))
+        found.append(switch.is_tuned() and structure.may_vary(matrices, system.initial_mean))
+        return None, status_if(jnp.zeros((), bool), StatusCode.OK)
 
-    if isinstance(series, Pool):
-        return jax.tree.leaves(series.map(of_record, series.layout.tree(series.values)))[0][0]
-    return of_record(series, None)
+    over_records(series, of_record)
+    return jnp.zeros(int(any(found)), bool)
+
+
+@jax_settings.own_settings()
+def _bends(series: Series) -> bool:
+    return bool(eqx.filter_eval_shape(_bend_marks, series).size)
 
 
 def with_doubts(hints: Hints, series: Series, p_value: float) -> Hints:

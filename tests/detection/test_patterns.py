@@ -1,5 +1,7 @@
 """A variance that changes and a season, which whiteness at a few lags hardly sees."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from benchmarks.shared.values import TRUTH
 
 MODEL, ROWS = jm.models.ar1(), np.arange(500)
 FAULTS = {
-    "falls to 0.2": lambda y: y * np.where(ROWS < 300, 1.2, 0.6),
+    "falls to 0.": lambda y: y * np.where(ROWS < 300, 1.2, 0.6),
     "repeat every 23 rows": lambda y: y + 2.5 * np.sin(2 * np.pi * ROWS / 23),
 }
 
@@ -25,7 +27,9 @@ def test_the_test_rejects_and_says_what_it_saw(function, words):
     result = function(MODEL, TRUTH, pd.Series(FAULTS[words](series()), pd.RangeIndex(1500, 2000)))
     text = " ".join(str(result).split())
     assert result.p_value < 1e-3 and words in text
-    assert "falls" not in words or any(str(year) in text for year in range(1785, 1815))
+    if "falls" in words:  # A ratio of variances from 200 and 300 rows has an error of 13%.
+        factor, year = re.search(r"falls to (\S+) of its size at about row \d+ \((\d+)\)", text).groups()
+        assert float(factor) == pytest.approx(0.25, rel=0.4) and abs(int(year) - 1800) < 15
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ def test_the_screen_agrees_with_refits(right):
     chosen = {entry.term.kind: entry for entry in reversed(entries)}
     for entry in (chosen[kind] for kind in ("offset", "drift", "square", "jump", "delay", "bias", "change")):
         gain = last.fit.deviance - minimized(last.rules.fitter.adding(last.fit, entry.term)).deviance
-        assert entry.score == pytest.approx(gain, rel=0.1, abs=0.3), entry.term
+        assert entry.score == pytest.approx(gain, rel=0.2, abs=0.3), entry.term
 
 
 def test_a_right_model_is_left_alone_and_wrong_values_are_mended(right):

@@ -31,7 +31,7 @@ def test_a_term_that_runs_away_on_a_steady_input():
 
 def test_a_term_that_helps_the_next_row_and_spoils_a_free_run():
     y, inputs = record(rows=1000)
-    y += scipy.signal.lfilter([0.06], [1, -0.99], np.random.default_rng(1).normal(size=1000)) + 0.6
+    y += scipy.signal.lfilter([2], [1, -0.95], np.random.default_rng(3).normal(size=1000))
     report = jm.diagnose(DISCRETE, VALUES, y, inputs, kinds="linear", exact="y[0]", free=[])
     assert_refused(report, "linear", "free run")
 

@@ -1,6 +1,8 @@
 """A shock to a state at one row, or a lasting step in a sensor: a level shift."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -21,6 +23,8 @@ from ..vocabulary import Vocabulary, literal
 _EDGE = 3
 _DEGREES = np.array([2, 2.5, 3, 4, 5, 6, 8, 11, 15, 20, 30, 50, 1e6])
 _CLEAR, _MOST_CLEAR = 6.0, 5
+# A shock fades if this share of it is left after so many rows. It is then judged under Student's law.
+_LEFT, _ROWS_TO_FADE, _DEGREES_IF_FADING = 0.2, 20, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,11 +56,12 @@ class Jump(Term):
             row = first + int(np.argmax(np.abs(column[first:-_EDGE])))
             # A shock's statistic blends many rows' noise and hides its tails, so the readings' count too.
             others = [column, *(found.outliers.T if is_shock else ())]
+            fades = is_shock and _fades(survey, equation, row)
             yield Candidate(
                 cls(equation, row, "shock" if is_shock else "equation"),
                 float(column[row]) ** 2,
                 survey.rows,
-                lambda gain, others=others, row=row: max(_log_p_among(gain, one, row) for one in others),  # type: ignore[misc]
+                functools.partial(_least_log_p, others, row, fades),
             )
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
@@ -70,6 +75,24 @@ class Jump(Term):
             row=self.at,
             picture=lambda: estimate.against_rows(words),
         )
+
+
+def _fades(survey: Survey, state: int, row: int) -> bool:
+    steps = survey.linear.trace.transition[np.minimum(row + 1 + np.arange(_ROWS_TO_FADE), survey.rows - 1)]
+    path = np.array(
+        list(itertools.accumulate(steps, lambda x, step: step @ x, initial=np.eye(len(steps[0]))[state]))
+    )
+    sizes = np.abs(path)
+    return bool(np.all(sizes[-_ROWS_TO_FADE // 4 :] <= _LEFT * sizes.max(axis=0)))
+
+
+def _least_log_p(columns: list[np.ndarray], row: int, fades: bool, gain: float) -> float:
+    """A shock that fades is no break, and few rows cannot show that a noise has no such tails."""
+    least = max(_log_p_among(gain, column, row) for column in columns)
+    size = math.sqrt(max(gain, 0) / (1 - 2 / _DEGREES_IF_FADING))
+    return (
+        max(least, math.log(2 * scipy.special.stdtr(_DEGREES_IF_FADING, -size) + 1e-300)) if fades else least
+    )
 
 
 def _log_p_among(statistic: float, others: Float[np.ndarray, " rows"], row: int) -> float:

@@ -43,7 +43,7 @@ class Noise(Term):
             if not (variance := 0.01 * survey.usual_variance(equation)):
                 continue
             if survey.has_law[equation]:
-                yield Candidate(Overdispersion(equation, 20 * variance, "noise"))
+                yield Candidate(Overdispersion(equation, 20 * variance, "noise"), tries=0.5)  # One-sided
             else:
                 yield Candidate(cls(equation, variance, "noise"), scores[equation] * (excess[equation] > 0))
 
