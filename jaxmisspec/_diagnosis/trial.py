@@ -14,6 +14,7 @@ from .fitter import Fit
 # Terms within this deviance of each other, or 3 in log-likelihood, fit about as well.
 RIVALRY = 6.0
 _ROWS_OF_START = 10
+_DECISIVE = 100.0  # A gain in deviance
 _COLOURED = 1e-3  # The p-value of the structure test, below which the rows' scores are not independent
 
 
@@ -61,6 +62,16 @@ def _gain_past_start(fit: Fit, before: Fit) -> float:
     return float(gains[ages >= min(fit.setting.rows_to_start, _ROWS_OF_START)].sum())
 
 
+def _taken_from_shock(fit: Fit, before: Fit) -> float:
+    """The part of a gain that lies in following the largest shock, which may be only a heavy tail."""
+    ours, theirs = (
+        one.disturbances.jumps[:, : fit.setting.extension.shape.states] ** 2 for one in (fit, before)
+    )
+    top = np.unravel_index(np.argmax(theirs), theirs.shape)
+    is_large = theirs[top] > 2 * math.log(len(theirs))
+    return max(float(theirs[top] - ours[top]), 0) if is_large else 0.0
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trial:
     entry: Entry
@@ -72,7 +83,10 @@ class Trial:
     @classmethod
     def of(cls, entry: Entry, fit: Fit, before: Fit) -> "Trial":
         gain, inflation, floor = before.deviance - fit.deviance, _inflation(fit), entry.candidate.least_log_p
-        log_p = log_tail(min(gain, 2 * _gain_past_start(fit, before)) / inflation, fit.terms[-1]._degrees)
+        term, credited = fit.terms[-1], min(gain, 2 * _gain_past_start(fit, before))
+        if floor is None and not (term._is_noise or fit.runs_free) and RIVALRY < credited < _DECISIVE:
+            credited = min(credited, gain - _taken_from_shock(fit, before))
+        log_p = log_tail(credited / inflation, term._degrees)
         if floor is not None and not fit.runs_free:
             log_p = max(log_p, floor(gain))
         return cls(entry, fit, gain, inflation, log_p - math.log(entry.share))
