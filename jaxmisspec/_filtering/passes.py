@@ -14,12 +14,10 @@ from .._kalman.step import Step
 from .._model.system import System
 from .._xla import switch
 from .._xla.compiling import is_under_transform
-from . import batched, recursion, steady_state
+from . import batched, lean, recursion, steady_state
 
 # A running sum rounds worse than a sum by halves.
 _MOST_SINGLE_PRECISION_TERMS = 1024
-# Measured on a CPU: with no derivative and no batch, one kernel beats the libraries up to this many states.
-_MOST_FUSED_WITH_NO_SLOPES = 16
 
 
 def scan(system: System, problem: Problem, keep: Callable[[Step], Any]) -> tuple[Any, Status]:
@@ -56,6 +54,8 @@ def scan_with_slopes(
         and steady_state.pays(system, problem, directions)
         and steady_state.has_fixed_gains(system, problem)
     ):
+        if patterns := lean.patterns_if_it_pays(system, problem, has_slopes=True):
+            return lean.scan_to_end(system, problem, keep, patterns)[1:]
         return recursion.scan(system, problem, keep)
     loop = recursion.loop_of(system, problem, keep)
     _, (kept, health) = steady_state.scan(system, problem, keep, loop, has_slopes=True)
@@ -75,7 +75,9 @@ def scan_to_end(
         return recursion.scan_to_end(system, problem, keep, first)
     has_fixed_gains = steady_state.has_fixed_gains(system, problem)
     if not has_fixed_gains and not may_be_batched:
-        system.is_fused |= system.states <= _MOST_FUSED_WITH_NO_SLOPES and problem.method.is_kalman_filter
+        if patterns := lean.patterns_if_it_pays(system, problem, has_slopes=False):
+            return lean.scan_to_end(system, problem, keep, patterns, first, keeps_last)
+        system.is_fused |= system.states <= lean.MOST_DENSE_STATES and problem.method.is_kalman_filter
         return recursion.scan_to_end(system, problem, keep, first)
     loop = recursion.loop_of(system, problem, keep, first)
     settling = functools.partial(steady_state.scan, system, problem, keep, loop)

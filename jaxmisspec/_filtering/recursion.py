@@ -49,6 +49,25 @@ def where_real(is_real: Bool[Array, ""] | None, new: Any, old: Any) -> Any:
     return new if is_real is None else jax.tree.map(lambda a, b: jnp.where(is_real, a, b), new, old)
 
 
+def in_blocks(rows: PyTree, size: int) -> PyTree:
+    """With blocks on a new first axis. The last row is repeated to fill the last block."""
+
+    def split(leaf: Array) -> Array:
+        padded = jnp.pad(leaf, [(0, -len(leaf) % size)] + [(0, 0)] * (leaf.ndim - 1), mode="edge")
+        return padded.reshape(-1, size, *leaf.shape[1:])
+
+    return jax.tree.map(split, rows)
+
+
+def real_in_blocks(problem: Problem, size: int) -> Bool[Array, "blocks size"]:
+    length = len(problem.y) if problem.length is None else problem.length
+    return (jnp.arange(len(problem.y) + -len(problem.y) % size, dtype=jnp.int32) < length).reshape(-1, size)
+
+
+def out_of_blocks(blocks: PyTree, rows: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], blocks)
+
+
 def defer_checks(system: System, problem: Problem) -> None:
     """For a bare filter, whose plain call can run again with `Precautions`."""
     if not (problem.precautions.long_steps or is_under_transform()):

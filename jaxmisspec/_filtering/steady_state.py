@@ -20,7 +20,7 @@ from .._kalman.update import Belief
 from .._model.system import System, linearize
 from .._xla import tracing
 from .health import Health
-from .recursion import Loop, where_real
+from .recursion import Loop, in_blocks, out_of_blocks, real_in_blocks, where_real
 
 _BLOCK_DOUBLINGS = 5
 _BLOCK = 2**_BLOCK_DOUBLINGS
@@ -173,18 +173,12 @@ def scan(
         )
         return jax.lax.cond(may_coast, coast, learn, belief, memory, block)
 
-    def in_blocks(rows: Array) -> Array:
-        padded = jnp.pad(rows, [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1), mode="edge")
-        return padded.reshape(-1, _BLOCK, *rows.shape[1:])
-
     identity = jnp.eye(system.states, dtype=system.dtype)
     shapes = jax.eval_shape(
         lambda: _remember(system, first, first, in_full(first, (problem.y[0], system.first_input)), identity)
     )
-    length = len(problem.y) if problem.length is None else problem.length
-    is_real = jnp.arange(len(problem.y) + -len(problem.y) % _BLOCK, dtype=jnp.int32) < length
-    blocks = jax.tree.map(in_blocks, (problem.y, system.inputs, is_real))
+    blocks = (*in_blocks((problem.y, system.inputs), _BLOCK), real_in_blocks(problem, _BLOCK))
     (last, _), outputs = jax.lax.scan(
         take_block, (first, jax.tree.map(jnp.zeros_like, shapes)._replace(decay=identity)), blocks
     )
-    return last, jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[: len(problem.y)], outputs)
+    return last, out_of_blocks(outputs, len(problem.y))

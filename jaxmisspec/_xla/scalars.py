@@ -21,7 +21,7 @@ Entries = np.ndarray
 
 # Compile time grows with the scalar operations in a step. Four states and two channels fit.
 _MOST_OPERATIONS = 2000
-_ELEMENTWISE = {
+ELEMENTWISE = {
     "abs", "add", "add_any", "and", "atan", "atan2", "convert_element_type", "cos", "div", "eq", "exp",
     "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min",
     "mul", "ne", "neg", "not", "one_minus_square", "or", "pow", "rsqrt", "select_n", "sign", "sin", "sqrt",
@@ -100,7 +100,7 @@ def _slice(a: Entries, start_indices: Any, limit_indices: Any, strides: Any, **_
     return a[index]
 
 
-_RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
     "dot_general": _dot,
@@ -119,7 +119,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "unstack": lambda a, axis, **_: [np.take(a, [i], axis).squeeze(axis) for i in range(a.shape[axis])],
 }
 # The parameters that the rules heed, or that cannot change a value. Any other must be unset.
-_PARAMETERS = {
+PARAMETERS = {
     "broadcast_in_dim": ("shape", "broadcast_dimensions"),
     "concatenate": ("dimension",),
     "convert_element_type": ("new_dtype", "weak_type"),
@@ -143,9 +143,9 @@ _PARAMETERS = {
 
 
 def _apply(equation: JaxprEqn, operands: list[Entries]) -> Any:
-    if equation.primitive.name in _ELEMENTWISE:
+    if equation.primitive.name in ELEMENTWISE:
         return _each(functools.partial(_apply_to_scalars, equation), *operands)
-    return _RULES[equation.primitive.name](*operands, **equation.params)
+    return RULES[equation.primitive.name](*operands, **equation.params)
 
 
 def _operations(jaxpr: Any) -> float:
@@ -154,16 +154,16 @@ def _operations(jaxpr: Any) -> float:
     total = np.inf if 0 in sizes or sum(sizes) > _MOST_OPERATIONS else 0
     for equation in jaxpr.eqns:
         name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-        if (name not in _ELEMENTWISE and name not in _RULES) or any(aval.size == 0 for aval in avals):
+        if (name not in ELEMENTWISE and name not in RULES) or any(aval.size == 0 for aval in avals):
             return np.inf
-        if not tracing.is_understood(equation, _PARAMETERS.get(name, ())):
+        if not tracing.is_understood(equation, PARAMETERS.get(name, ())):
             return np.inf
         if name == "jit":
             total += _operations(equation.params["jaxpr"].jaxpr)
         elif name == "dot_general":
             is_plain = tracing.is_plain_product(equation) and len({aval.dtype for aval in avals}) == 1
             total += tracing.multiplications(equation) if is_plain else np.inf
-        elif name in _ELEMENTWISE:
+        elif name in ELEMENTWISE:
             total += avals[-1].size
     return total
 
