@@ -22,7 +22,7 @@ from .._kalman.sparse import Pattern, Rows
 from .._kalman.step import Step
 from .._kalman.update import Belief, Surprise
 from .._model.system import System
-from .._xla import fusion, sparsity, switch
+from .._xla import fusion, sparsity, switch, takeover
 from .._xla.compiling import is_under_transform
 from . import recursion, steady_state
 from .recursion import Row, where_real
@@ -33,6 +33,8 @@ _FEWEST_ROWS = 8 * _BLOCK
 MOST_DENSE_STATES = 16
 # The covariance is read and written once for this many channels.
 _GROUP = 8
+# Measured roughly, for each entry of the covariance and of its derivatives, in each row.
+_SECONDS_SAVED_ON_AN_ENTRY = 2e-8
 
 Square = Float[Array, "states states"]
 
@@ -44,9 +46,9 @@ class Patterns(NamedTuple):
     observation: Pattern | None
 
 
-def patterns_if_it_pays(system: System, problem: Problem, has_slopes: bool) -> Patterns | None:
+def patterns_if_it_pays(system: System, problem: Problem, directions: int = 0) -> Patterns | None:
     """None where this path does not apply, or another serves better."""
-    fewest_states = linalg.MOST_FUSED_STATES if has_slopes else MOST_DENSE_STATES
+    fewest_states = linalg.MOST_FUSED_STATES if directions else MOST_DENSE_STATES
     if system.states <= fewest_states or len(problem.y) < _FEWEST_ROWS or is_under_transform():
         return None
     is_plain = not (system.has_law or system.has_constraint or system.has_feedback) and system.tangent is None
@@ -65,7 +67,11 @@ def patterns_if_it_pays(system: System, problem: Problem, has_slopes: bool) -> P
         observation if sparse.is_sparse(observation, may_have_long_rows=False) else None,
     )
     is_cheap = found.transition is not None and (found.observation is not None or system.channels <= _GROUP)
-    return found if is_cheap or system.states <= MOST_DENSE_STATES else None
+    if not is_cheap and system.states > MOST_DENSE_STATES:
+        return None
+    # Both steps must be compiled, which one short call would not repay.
+    entries = len(problem.y) * system.states**2 * (1 + directions) * (4 if system.is_diffuse.any() else 1)
+    return found if takeover.is_worth_compiling(_SECONDS_SAVED_ON_AN_ENTRY * entries) else None
 
 
 def _absorb(belief: tuple[State, Square], group: tuple[Rows, Channels, Channels]) -> tuple[Any, Any]:

@@ -54,7 +54,7 @@ def scan_with_slopes(
         and steady_state.pays(system, problem, directions)
         and steady_state.has_fixed_gains(system, problem)
     ):
-        if patterns := lean.patterns_if_it_pays(system, problem, has_slopes=True):
+        if patterns := lean.patterns_if_it_pays(system, problem, directions):
             return lean.scan_to_end(system, problem, keep, patterns)[1:]
         return recursion.scan(system, problem, keep)
     loop = recursion.loop_of(system, problem, keep)
@@ -75,7 +75,7 @@ def scan_to_end(
         return recursion.scan_to_end(system, problem, keep, first)
     has_fixed_gains = steady_state.has_fixed_gains(system, problem)
     if not has_fixed_gains and not may_be_batched:
-        if patterns := lean.patterns_if_it_pays(system, problem, has_slopes=False):
+        if patterns := lean.patterns_if_it_pays(system, problem):
             return lean.scan_to_end(system, problem, keep, patterns, first, keeps_last)
         system.is_fused |= system.states <= lean.MOST_DENSE_STATES and problem.method.is_kalman_filter
         return recursion.scan_to_end(system, problem, keep, first)

@@ -17,6 +17,7 @@ from .._residuals import objectives
 from .._residuals.directions import Sharing, moves_of, sharing_of
 from .._residuals.objectives import Objective, Quadratic
 from .._residuals.sensitivity import Sensitivity, check_room
+from .._xla import takeover
 from .options import FitOptions
 from .prior import Prior
 
@@ -26,6 +27,7 @@ Differentiate = Callable[[Vector, Float[Array, "directions free"]], Jacobians]
 # Up to this many own parameters the curvature is held in full, which lets secants refine it.
 _MOST_OWN_IN_FULL = 32
 _MOST_RANKED = 2**14
+_USUAL_PASSES = 16
 
 
 def is_compact(sharing: Sharing | None, scoring: Scoring, has_matrices: bool) -> bool:
@@ -80,9 +82,10 @@ class Landscape:
         return None if self._prior_sd is None else Prior.at(point, self.coordinates, self._prior_sd)
 
     def _run(self, differentiate: Differentiate, point: Vector) -> Sensitivity:
-        return Sensitivity.of(
-            differentiate(*self.coordinates.with_tangents(point, self._moves)), self.sharing
-        )
+        # A traced fit is a study's, a given optimiser's, or has taken over a long loop.
+        with takeover.expecting(_USUAL_PASSES if self.xp is np else np.inf):
+            jacobians = differentiate(*self.coordinates.with_tangents(point, self._moves))
+        return Sensitivity.of(jacobians, self.sharing)
 
     def run(self, point: Vector) -> Sensitivity:
         _, lowest_point, run = self._lowest

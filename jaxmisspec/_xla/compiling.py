@@ -12,7 +12,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from . import fusion, jax_settings, shards, switch
+from . import fusion, jax_settings, shards, switch, takeover
 from .cache import Clearable
 
 Arguments = ParamSpec("Arguments")
@@ -77,10 +77,14 @@ class compiled(Generic[Arguments, Result]):
             is_plain, path, structure, *others = static
             token = _has_transform.set(not is_plain)
             alone = _tracing if is_plain else contextlib.nullcontext()
+            offer = None if path == "fastest" else takeover.Offer()
             try:
-                with alone, fusion.allowed(permit), jax_settings.own_settings():
+                with alone, fusion.allowed(permit), takeover.collecting(offer), jax_settings.own_settings():
                     if is_plain or path == "plain":
-                        return call(arrays, structure, others)
+                        result = call(arrays, structure, others)
+                        if offer and offer.seconds:
+                            self._offers.entries[_program(arrays, static)] = offer
+                        return result
                     return shards.on_own_shard(lambda arrays: call(arrays, structure, others), arrays)
             finally:
                 _has_transform.reset(token)
@@ -90,6 +94,7 @@ class compiled(Generic[Arguments, Result]):
         self._run = run
         # The programs that could not be fused, and those that failed on the tuned path.
         self._refused, self._failed = Clearable(), Clearable()
+        self._offers = Clearable()
 
     @functools.cached_property
     def _fused(self) -> Callable[..., Result]:
@@ -148,6 +153,8 @@ class compiled(Generic[Arguments, Result]):
         return result
 
     def _call_tuned(self, arrays: list[Any], static: tuple[Any, ...]) -> Result:
+        if self._offers and (offer := self._offers.entries.get(_program(arrays, static))) and offer.is_due():
+            static = (static[0], "fastest", *static[2:])
         fuses = static[0] and fusion.needed()
         if fuses and not (self._refused and _program(arrays, static) in self._refused.entries):
             try:

@@ -1,6 +1,10 @@
-"""Says when a call has come so often that it pays to compile all of it."""
+"""Says when a call has come so often that it pays to compile all of it, or a faster form of it."""
 
 import collections
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +14,8 @@ _CALLS_ON_HOST = 64
 # With more readings, the arithmetic outweighs the cost of each NumPy call.
 _MOST_READINGS = 2**13
 _MOST_KEPT = 256
+# Measured: about what a faster form adds to a compilation. To compile again costs twice that, or more.
+_ADDED_SECONDS = 1.0
 
 
 class Takeover:
@@ -27,3 +33,48 @@ class Takeover:
             self._counts.clear()
         self._counts[key] += 1
         return self._counts[key] > _CALLS_ON_HOST
+
+
+@dataclasses.dataclass
+class Offer:
+    """What one program would gain from the forms that run faster but take longer to compile."""
+
+    seconds: float = 0  # In each call
+    lost: float = 0  # So far
+
+    def is_due(self) -> bool:
+        """Counts a call."""
+        self.lost += self.seconds
+        return self.lost > 2 * _ADDED_SECONDS
+
+
+_offer: contextvars.ContextVar[Offer | None] = contextvars.ContextVar("offer", default=None)
+_expected_calls: contextvars.ContextVar[float] = contextvars.ContextVar("expected_calls", default=1)
+
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def collecting(offer: Offer | None) -> contextlib.AbstractContextManager[None]:
+    """For tracing a program. With None, it takes every faster form."""
+    return _setting(_offer, offer)
+
+
+def expecting(calls: float) -> contextlib.AbstractContextManager[None]:
+    """What is traced in here will run about so many times."""
+    return _setting(_expected_calls, calls)
+
+
+def is_worth_compiling(seconds: float) -> bool:
+    """Whether to take a form that saves so much in each call. If not, enough calls bring the question back."""
+    offer = _offer.get()
+    if offer is None or seconds * _expected_calls.get() >= _ADDED_SECONDS:
+        return True
+    offer.seconds += seconds
+    return False
