@@ -13,13 +13,11 @@ from jax.sharding import AxisType, Mesh
 from jaxtyping import Bool
 
 from .._base import checks
-from .._xla import fusion
 from .design import Design, Start, starts_of
 from .outcomes import Outcomes
 from .replication import run_chunk
 
 _CPU_CHUNK = 256
-_CPU_WIDTH = 8
 _WIDEST = 4096
 _ASSUMED_DEVICE_MEMORY = 8 * 2**30
 # Fits differ in length, so each thread gets several chunks to even out.
@@ -42,11 +40,8 @@ def sizes(design: Design, device: Any, chunk_size: int | None, most: int | None 
     `most` is the device's share of the whole study. A CPU skips a chunk's spare places, and a GPU runs them.
     """
     if device.platform == "cpu":
-        # A wide `vmap` waits for its slowest fit and leaves the cache. A narrow one pays only where the
-        # fits are so small that JAX 0.10's cost for each operation dominates.
-        is_small = design.channels == 1 and design.model.prepare is None and _numbers_per_fit(design) < 10**5
-        size = chunk_size or _CPU_CHUNK
-        return size, min(size, _CPU_WIDTH if is_small and fusion.needed() else 1)
+        # Under `vmap` a fit waits for the slowest. Measured: even 8 small ones gain nothing, and compile slower.
+        return chunk_size or _CPU_CHUNK, 1
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
     room = memory // (8 * _numbers_per_fit(design) * design.truth.itemsize)
     size = chunk_size or min(_WIDEST, 2 ** int(math.log2(max(room, 1))))
