@@ -128,11 +128,19 @@ class compiled(Generic[Arguments, Result]):
         places = [next(i for i, array in enumerate(arrays) if array is own) for own in changing]
         # A scalar cannot change, so it is sent once.
         arrays = [jax.device_put(array) if isinstance(array, np.generic) else array for array in arrays]
+        static, has_run = (True, "tuned", *rest), False
+        usual, permit = (self._fused, _permit()) if fusion.needed() else (self._jitted, None)
 
         def call(*others: Any) -> Result:
+            nonlocal has_run
             filled = arrays.copy()
             for place, other in zip(places, others, strict=True):
                 filled[place] = other
+            # The choices in `_call` take as long as a short series. It still sorts out any failure.
+            if has_run and switch.is_tuned() and not (self._failed or self._refused or self._offers):
+                with contextlib.suppress(Exception):
+                    return usual(filled, static, permit)
+            has_run = True
             return self._call(filled, rest, True)
 
         return call
