@@ -88,3 +88,12 @@ def _every_other(p, x, u):
 def ring(states):
     """Each state feels only its two neighbours, and every other one is read."""
     return Case(_neighbours, _every_other, {"memory": 0.9, "coupling": 0.1}, states, states // 2)
+
+
+def monthly_series(rng, rows):
+    """A level, a trend and a season of 12, each of which wanders, and noise."""
+    level = np.cumsum(np.cumsum(0.03 * rng.normal(size=rows)) + 0.5 * rng.normal(size=rows))
+    season = list(3 * rng.normal(size=11))
+    for shock in 0.3 * rng.normal(size=rows):
+        season.append(shock - sum(season[-11:]))
+    return level + season[11:] + rng.normal(size=rows)

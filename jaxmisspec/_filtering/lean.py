@@ -66,8 +66,11 @@ def patterns_if_it_pays(system: System, problem: Problem, directions: int = 0) -
         transition if sparse.is_sparse(transition, may_have_long_rows=True) else None,
         observation if sparse.is_sparse(observation, may_have_long_rows=False) else None,
     )
-    is_cheap = found.transition is not None and (found.observation is not None or system.channels <= _GROUP)
-    if not is_cheap and system.states > MOST_DENSE_STATES:
+    # Measured: with dense Jacobians only a diffuse start's square root leaves anything to gain.
+    may_be_dense = system.is_diffuse.any() and system.states <= MOST_DENSE_STATES
+    if (found.transition is None and not may_be_dense) or (
+        found.observation is None and system.channels > _GROUP
+    ):
         return None
     # Both steps must be compiled, which one short call would not repay.
     entries = len(problem.y) * system.states**2 * (1 + directions) * (4 if system.is_diffuse.any() else 1)
@@ -200,10 +203,10 @@ def scan_to_end(
             lambda: result,
             lambda: fusion.as_one_kernel(lambda: jax.lax.scan(loop.advance, belief, rows)),
         )
-        # Each failure in a row doubles the wait, so a model that always fails loses next to nothing.
+        # Each failure in a row lengthens the wait, so a model that always fails loses next to nothing.
         has_failed = is_tried & ~stands
         wait = jnp.where(has_failed, patience - 1, wait - 1)
-        return (belief, wait, jnp.where(stands, 1, jnp.where(has_failed, 2 * patience, patience))), kept
+        return (belief, wait, jnp.where(stands, 1, jnp.where(has_failed, 4 * patience, patience))), kept
 
     blocks = recursion.in_blocks(loop.rows._replace(is_real=None), _BLOCK)
     blocks = blocks._replace(is_real=recursion.real_in_blocks(problem, _BLOCK))

@@ -58,8 +58,10 @@ def pattern(
     function: Callable[[Array, PyTree], Array], x: Float[Array, " inputs"], u: PyTree
 ) -> Bool[np.ndarray, "outputs inputs"]:
     """False only where the derivative of `function(x, u)` in x is zero whatever the values."""
-    traced = jax.make_jaxpr(lambda way: jax.jvp(lambda at: function(at, u), (x,), (way,))[1])(x)
+    # x and u are arguments too, so that tracing cannot use their values.
+    traced = jax.make_jaxpr(lambda way, x, u: jax.jvp(lambda at: function(at, u), (x,), (way,))[1])(x, x, u)
     if traced.effects:  # A value may pass through a mutable array, where the trace does not show it.
         return np.ones((*traced.out_avals[0].shape, len(x)), bool)
     bits = np.array([1 << index for index in range(len(x))], object)
-    return (_trace(traced, [bits])[0][:, None] & bits[None]).astype(bool)
+    others = [_filled(aval.shape) for aval in traced.in_avals[1:]]
+    return (_trace(traced, [bits, *others])[0][:, None] & bits[None]).astype(bool)

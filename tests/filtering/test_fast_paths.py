@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import jaxmisspec as jm
 from jaxmisspec._filtering import batched, steady_state
 from jaxmisspec._kalman import update
-from jaxmisspec._xla import scalars, tracing
+from jaxmisspec._xla import scalars, takeover, tracing
 from tests.reference import naive_filter
 
 DRAWS = 6
@@ -130,6 +130,46 @@ def test_a_fast_path_is_taken_and_equals_the_naive_filter(path, dtype, monkeypat
         functions = (jax.tree_util.Partial(f, dense) for f in _functions(np, is_linear))
         for name, expected in naive_filter(*functions, p["mean"], p["cov"], y[index], inputs).items():
             assert_allclose(getattr(ours, name), expected, rtol=tolerance, atol=tolerance, err_msg=name)
+
+
+def _sparse_functions(xp, shift, channels):
+    def transition(p, x, u):
+        moved = p["A"][0] * x + p["A"][1] * xp.sin(xp.roll(x, shift))
+        return xp.concatenate([xp.sum(p["A"][2] * x, keepdims=True) / 3, moved[1:]]) + u
+
+    def observation(p, x, u):
+        return x[:channels] + xp.tanh(p["H"][:, 0] * x[-channels:])
+
+    return transition, observation, lambda p, x, u: p["Q"], lambda p, x, u: p["R"]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+def test_lean_blocks_equal_the_naive_filter_and_leave_a_wide_start_to_the_full_step(dtype, monkeypatch):
+    rng = np.random.default_rng(np.dtype(dtype).itemsize)
+    states, channels, shift, rows = rng.integers(17, 22), rng.choice([9, 11]), rng.integers(1, 9), 131
+    monkeypatch.setattr(takeover, "_ADDED_SECONDS", 0)
+    full_steps = _watch("joint update", monkeypatch)
+    functions = _sparse_functions(jnp, shift, channels)
+    model = jm.StateSpaceModel(*functions, lambda p: p["mean"], lambda p: p["cov"])
+    tolerance = 1e-6 if dtype == np.float64 else 2e-3
+
+    for draw in range(4):
+        p, is_wide = _draw_params(rng, states, channels, False), draw == 3
+        p["cov"] *= 100 * np.finfo(dtype).eps ** -0.25 if is_wide else 1
+        y, inputs = _draw_series(rng, (1, rows, channels), draw > 0)[0], rng.normal(size=rows)
+        full_steps.clear()
+        ours = jm.filter(model, *jax.tree.map(lambda array: array.astype(dtype), (p, y, inputs)))
+        assert ours.status.code == jm.StatusCode.OK and ours.means.dtype == dtype
+        jax.effects_barrier()
+        assert len(full_steps) == 16 * is_wide
+
+        dense = {**p, "R": np.diag(p["R"])}
+        naive = (jax.tree_util.Partial(f, dense) for f in _sparse_functions(np, shift, channels))
+        expected = naive_filter(*naive, p["mean"], p["cov"], y, inputs)
+        for name, values in expected.items():
+            atol = tolerance * np.nanmax(np.abs(values))
+            assert_allclose(getattr(ours, name), values, rtol=tolerance, atol=atol, err_msg=name)
+        assert_allclose(ours.state.mean, expected["means"][-1], atol=tolerance)
 
 
 def _naive_log_likelihood(p, y, is_linear):
