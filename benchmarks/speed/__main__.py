@@ -1,6 +1,6 @@
 """jaxmisspec beside its peers, on the same data, in float64.
 
-python -m benchmarks.speed [PART ...] [--quick]
+python -m benchmarks.speed [PART ...] [--quick] [--cpu-time]
 
 Each ratio is the peer's time over ours: the median of the rounds, then the least and the greatest.
 """
@@ -9,16 +9,19 @@ import argparse
 import os
 import subprocess
 import sys
+import time
 
 import jax
 
-from benchmarks.speed import filtering, fitting, lengths, scaling, specialists
+from benchmarks.speed import filtering, fitting, lengths, scaling, specialists, timing
 
 PARTS = {
     "filter": filtering.one_series,
     "transforms": filtering.transformed,
     "fit": fitting.ar1,
     "small": specialists.small_jobs,
+    "season": specialists.seasonal,
+    "ring": filtering.large_ring,
     "lengths": lengths.other_lengths,
     "heston": fitting.heston,
     "scaling": scaling.growth,
@@ -32,7 +35,10 @@ def main():
     parser.add_argument(
         "--quick", action="store_true", help="a tenth of the data: checks that the answers agree"
     )
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine: not the wall's time")
     options = parser.parse_args()
+    if options.cpu_time:
+        timing.timer = time.process_time
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}")
     jax.config.update("jax_enable_x64", True)

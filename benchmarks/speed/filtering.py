@@ -48,6 +48,18 @@ def one_series(rounds, scale):
             compare(f"  and on its first {len(short):,} rows", pair, min(rounds, 3), len(short), "step")
 
 
+def large_ring(rounds, scale):
+    case = problems.ring(64)
+    y = case.data(int(2000 * scale))
+    libraries = {"jaxmisspec": peers.ours(case), "dynamax": jax.jit(peers.dynamax(case))}
+    pair = {name: functools.partial(function, case.params, y) for name, function in libraries.items()}
+    title = f"Log-likelihood, a nonlinear ring, 64 states, 32 channels, N = {len(y):,}"
+    compare(f"{title}: the first calls", pair, rounds, len(y), "step")
+    for _ in range(8):
+        pair["jaxmisspec"]()
+    compare(f"{title}: after 13 calls", pair, rounds, len(y), "step")
+
+
 def _against_dynamax(title, case, transform, y, rounds):
     libraries = {"jaxmisspec": peers.ours(case), "dynamax": peers.dynamax(case)}
     contenders = {

@@ -1,16 +1,20 @@
-"""Small jobs, beside two libraries that do nothing else. AR(1) plus noise is both an ARMA(1, 1) and a
+"""Small jobs, beside libraries that do nothing else. AR(1) plus noise is both an ARMA(1, 1) and a
 Gaussian process with an exponential kernel.
 """
+
+import functools
 
 import celerite2
 import jax
 import numpy as np
 import rustima
+import ssfortran
 
 import jaxmisspec as jm
+from benchmarks.shared.problems import monthly_series
 from benchmarks.speed.timing import compare
 
-ROWS, SERIES = 500, 20
+ROWS, SERIES, MONTHS = 500, 20, 240
 TRUTH, GUESS = (
     {"memory": 0.9, "shock_var": 0.9, "noise_var": 0.6},
     {"memory": 0.7, "shock_var": 1.0, "noise_var": 1.0},
@@ -73,3 +77,31 @@ def small_jobs(rounds, scale):
 
     work = {"jaxmisspec": count, "rustima": len(series)}
     compare("Each such fit in a study", {"jaxmisspec": study, "rustima": batch}, rounds, work, "fit", 1e-3)
+
+
+def seasonal(rounds, scale):
+    """A loop of fits has three stages, and the time of each is taken over its own fits."""
+    model = jm.models.structural(trend=True, season=12)
+    guess = {"observation_var": 1.0, "level_var": 1.0, "trend_var": 0.01, "season_var": 1.0}
+    series = [monthly_series(np.random.default_rng(seed), MONTHS) for seed in range(5)]
+
+    def ours(series):
+        fits = (jm.correct(model, guess, y, objective="likelihood") for y in series)
+        return [[fit.log_likelihood, *(fit.params[name] for name in guess)] for fit in fits]
+
+    def theirs(series):
+        parts = ssfortran.Irregular(), ssfortran.Trend(), ssfortran.Seasonal(12, "dummy")
+        fits = (ssfortran.StructuralModel(y, list(parts)).fit() for y in series)
+        return [[fit.llf, *fit.params] for fit in fits]
+
+    def stage(name, series, rounds):
+        pair = {"jaxmisspec": functools.partial(ours, series), "ssfortran": functools.partial(theirs, series)}
+        title = f"A likelihood fit of level, trend and a season of 12, N = {MONTHS}: {name}"
+        compare(title, pair, rounds, len(series), "fit")
+
+    stage("the first fits", series[:1], min(rounds, 3))
+    if scale == 1:
+        ours(series)
+        stage("after about 7", series, min(rounds, 5))
+        ours(4 * series)
+        stage("after 64", series, rounds)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 _LEAST_SECONDS = 0.05
+timer = time.perf_counter
 
 
 class Timing(NamedTuple):
@@ -20,10 +21,10 @@ class Timing(NamedTuple):
 
 
 def clock(function, calls=1):
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall, cpu = timer(), time.process_time()
     for _ in range(calls):
         answer = jax.block_until_ready(function())
-    return answer, (time.perf_counter() - wall) / calls, (time.process_time() - cpu) / calls
+    return answer, (timer() - wall) / calls, (time.process_time() - cpu) / calls
 
 
 def peak_megabytes():

@@ -57,6 +57,8 @@ class Landscape:
         self.is_compact = is_compact(sharing, scoring, bool(coordinates.matrices))
         self._in_full, self._for_search = in_full, for_search or in_full
         self._moves = moves_of(sharing, len(coordinates.given), coordinates.given.dtype)
+        # Traced code that does not search may be differentiated in reverse, so it gets no faster form.
+        self.expected_passes: float = _USUAL_PASSES if self.xp is np else 0
         self._objective: Objective | None = None
         self._lowest: tuple[Any, Any, Sensitivity | None] = (np.inf, None, None)
 
@@ -82,8 +84,7 @@ class Landscape:
         return None if self._prior_sd is None else Prior.at(point, self.coordinates, self._prior_sd)
 
     def _run(self, differentiate: Differentiate, point: Vector) -> Sensitivity:
-        # A traced fit is a study's, a given optimiser's, or has taken over a long loop.
-        with takeover.expecting(_USUAL_PASSES if self.xp is np else np.inf):
+        with takeover.expecting(self.expected_passes):
             jacobians = differentiate(*self.coordinates.with_tangents(point, self._moves))
         return Sensitivity.of(jacobians, self.sharing)
 

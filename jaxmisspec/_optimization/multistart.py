@@ -61,6 +61,8 @@ def search(
 ) -> Found:
     """The best minimum. Further starts are spread around the given values."""
     coordinates, xp, method = landscape.coordinates, landscape.xp, method_of(series, options)
+    if xp is jnp:  # The fit is a study's or a given optimiser's, or has taken over a long loop.
+        landscape.expected_passes = np.inf
     first = coordinates.point_of(start[np.array(options.free)])
     if options.starts == 1:
         return _from(landscape, first, method)

@@ -67,14 +67,16 @@ def collecting(offer: Offer | None) -> contextlib.AbstractContextManager[None]:
 
 
 def expecting(calls: float) -> contextlib.AbstractContextManager[None]:
-    """What is traced in here will run about so many times."""
+    """What is traced in here will run about so many times. With 0 it never takes a faster form."""
     return _setting(_expected_calls, calls)
 
 
 def is_worth_compiling(seconds: float) -> bool:
     """Whether to take a form that saves so much in each call. If not, enough calls bring the question back."""
-    offer = _offer.get()
-    if offer is None or seconds * _expected_calls.get() >= _ADDED_SECONDS:
+    offer, calls = _offer.get(), _expected_calls.get()
+    if not calls:
+        return False
+    if offer is None or seconds * calls >= _ADDED_SECONDS:
         return True
     offer.seconds += seconds
     return False
