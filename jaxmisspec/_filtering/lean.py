@@ -118,7 +118,7 @@ def _variances(cov: Square) -> State:
     return cov.ravel()[:: len(cov) + 1]
 
 
-def _step(system: System, patterns: Patterns, belief: Belief, row: Row) -> tuple[Step, Bool[Array, ""]]:
+def _step(system: System, patterns: Patterns, belief: Belief, row: Any) -> tuple[Step, Bool[Array, ""]]:
     """The step, with covariances that are symmetric only to rounding, and whether it can stand."""
     mean, transition = sparse.linearize_sparsely(system.transition, belief.mean, row.u, patterns.transition)
     shocks = system.transition_cov(belief.mean, row.u)
@@ -182,7 +182,7 @@ def scan_to_end(
         return belief, ((keep(shown), loop.checkup.of_step(shown)), stands)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
-    def attempt(belief: Any, rows: Row) -> tuple[Any, Bool[Array, ""]]:
+    def attempt(belief: Any, rows: Any) -> tuple[Any, Bool[Array, ""]]:
         start = Belief(*square_root.fold(belief)[:2])
         last, (kept, stands) = fusion.as_one_kernel(lambda: jax.lax.scan(advance, start, rows))
         # No update damps the difference between the two halves, so a fast-growing state magnifies it.
@@ -193,7 +193,7 @@ def scan_to_end(
             kept,
         ), stands.all() & is_symmetric.all()
 
-    def take_block(carry: tuple[Any, Array, Array], rows: Row) -> tuple[Any, Any]:
+    def take_block(carry: tuple[Any, Any, Any], rows: Any) -> tuple[Any, Any]:
         belief, wait, patience = carry
         is_tried = (wait <= 0) & (not is_diffuse or ~rows.is_first[0] & jnp.all(belief.unknown == 0))
         blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(belief, rows))

@@ -1,7 +1,7 @@
 """A Jacobian with few entries in a row: all of them from a few derivatives, and cheap products with it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ class Rows(NamedTuple):
     """Some rows of a matrix."""
 
     values: Float[Array, "rows width"]
-    columns: Int[Array, "rows width"] | None = None  # None if all are there, in order
+    columns: Int[Any, "rows width"] | None = None  # None if all are there, in order
 
     def times(self, matrix: Float[Array, "states k"]) -> Float[Array, "rows k"]:
         if self.columns is None:
@@ -51,7 +51,7 @@ def is_sparse(pattern: Pattern, may_have_long_rows: bool) -> bool:
 
 
 def _colours(pattern: Pattern) -> Int[np.ndarray, " states"]:
-    """Columns of one colour share no row, so one derivative gives them all (Curtis, Powell and Reid, 1974)."""
+    """Columns of one colour share no row, so one derivative gives them all."""
     colours = np.full(pattern.shape[1], -1)
     for index, column in enumerate(pattern.T):
         taken = colours[pattern[column].any(axis=0)]
@@ -72,7 +72,7 @@ def linearize_sparsely(
         lambda seed: jax.jvp(lambda at: function(at, u), (x,), (seed,)), out_axes=(None, 0)
     )(seeds)
 
-    def entries(rows: np.ndarray, columns: np.ndarray, is_there: np.ndarray) -> Array:
+    def entries(rows: Any, columns: np.ndarray, is_there: np.ndarray) -> Array:
         places = (colours[columns] * len(value) + rows).astype(np.int32)
         return jnp.where(is_there, sums.ravel().at[places].get(mode="promise_in_bounds"), 0)
 

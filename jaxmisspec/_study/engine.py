@@ -40,7 +40,7 @@ def sizes(design: Design, device: Any, chunk_size: int | None, most: int | None 
     `most` is the device's share of the whole study. A CPU skips a chunk's spare places, and a GPU runs them.
     """
     if device.platform == "cpu":
-        # Under `vmap` a fit waits for the slowest. Measured: even 8 small ones gain nothing, and compile slower.
+        # Measured: even 8 small fits side by side gain nothing, and take longer to compile.
         return chunk_size or _CPU_CHUNK, 1
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
     room = memory // (8 * _numbers_per_fit(design) * design.truth.itemsize)

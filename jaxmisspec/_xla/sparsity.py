@@ -15,7 +15,10 @@ from . import scalars, tracing
 
 Sets = np.ndarray  # Of Python integers
 
-_MOVES = ("broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze", "stack", "transpose", "unstack")  # fmt: skip
+_MOVES = {
+    "broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze", "stack", "transpose",
+    "unstack",
+}  # fmt: skip
 _MOST_ENTRIES = 2**16
 
 

@@ -72,7 +72,7 @@ def expecting(calls: float) -> contextlib.AbstractContextManager[None]:
 
 
 def is_worth_compiling(seconds: float) -> bool:
-    """Whether to take a form that saves so much in each call. If not, enough calls bring the question back."""
+    """Whether to take a form that saves so much in each call. If not, enough calls will bring it in."""
     offer, calls = _offer.get(), _expected_calls.get()
     if not calls:
         return False
