@@ -17,6 +17,7 @@ from .._residuals import objectives
 from .._residuals.directions import Sharing, moves_of, sharing_of
 from .._residuals.objectives import Objective, Quadratic
 from .._residuals.sensitivity import Sensitivity, check_room
+from .._xla import takeover
 from .options import FitOptions
 from .prior import Prior
 
@@ -26,6 +27,7 @@ Differentiate = Callable[[Vector, Float[Array, "directions free"]], Jacobians]
 # Up to this many own parameters the curvature is held in full, which lets secants refine it.
 _MOST_OWN_IN_FULL = 32
 _MOST_RANKED = 2**14
+_USUAL_PASSES = 16
 
 
 def is_compact(sharing: Sharing | None, scoring: Scoring, has_matrices: bool) -> bool:
@@ -55,6 +57,8 @@ class Landscape:
         self.is_compact = is_compact(sharing, scoring, bool(coordinates.matrices))
         self._in_full, self._for_search = in_full, for_search or in_full
         self._moves = moves_of(sharing, len(coordinates.given), coordinates.given.dtype)
+        # Traced code that does not search may be differentiated in reverse, so it gets no faster form.
+        self.expected_passes: float = _USUAL_PASSES if self.xp is np else 0
         self._objective: Objective | None = None
         self._lowest: tuple[Any, Any, Sensitivity | None] = (np.inf, None, None)
 
@@ -69,8 +73,7 @@ class Landscape:
         needs = objectives.BY_NAME[scoring.objective].needs(scoring)
         wanted = tuple(dict.fromkeys((*Objective.needs(scoring), *needs)))
         in_full = FilterPass(series, scoring, free, wanted, test_noise and not scoring.runs_free)
-        # On the host a lighter pass is a second program to compile, which only costly quantile residuals
-        # repay.
+        # On the host a lighter pass is a second program to compile, which only costly quantiles repay.
         is_costly = any(law._has_slow_tails() or series.y.size > _MOST_RANKED for law in scoring.laws)
         needs = tuple(name for name in needs if name != "quantile")
         is_lighter = namespace(series.y) is not np or is_costly
@@ -81,9 +84,9 @@ class Landscape:
         return None if self._prior_sd is None else Prior.at(point, self.coordinates, self._prior_sd)
 
     def _run(self, differentiate: Differentiate, point: Vector) -> Sensitivity:
-        return Sensitivity.of(
-            differentiate(*self.coordinates.with_tangents(point, self._moves)), self.sharing
-        )
+        with takeover.expecting(self.expected_passes):
+            jacobians = differentiate(*self.coordinates.with_tangents(point, self._moves))
+        return Sensitivity.of(jacobians, self.sharing)
 
     def run(self, point: Vector) -> Sensitivity:
         _, lowest_point, run = self._lowest
