@@ -100,9 +100,10 @@ def particle_rows(counts, rounds):
             values = [np.array([one(key) for key in keys]) for one in (loss, theirs[int(np.argmin(peer))])]
             means = [f"{own.mean():.2f} ± {own.std(ddof=1) / repeats**0.5:.2f}" for own in values]
             print(
-                f"  {name}, {count:,}: loss {of_loss:,.0f} µs, filter {of_filter:,.0f} µs, cuthbert {min(peer):,.0f} µs "
-                f"({min(peer) / of_loss:.1f} and {min(peer) / of_filter:.1f} times); {means[0]} and {means[1]}. One run's "
-                f"sd is {values[0].std(ddof=1):.2g}, and it reports {whole(keys[0]).log_likelihood_error:.2g}",
+                f"  {name}, {count:,}: loss {of_loss:,.0f} µs, filter {of_filter:,.0f} µs, cuthbert "
+                f"{min(peer):,.0f} µs ({min(peer) / of_loss:.1f} and {min(peer) / of_filter:.1f} times); "
+                f"{means[0]} and {means[1]}. One run's sd is {values[0].std(ddof=1):.2g}, and it reports "
+                f"{whole(keys[0]).log_likelihood_error:.2g}",
                 flush=True,
             )
 

@@ -90,13 +90,13 @@ _MESSAGES = {
     ),
     StatusCode.UNSEEN_STATE: (
         "The state{what} sets a noise's variance, but no reading's mean depends on it. This filter cannot "
-        "learn a state from a variance, so the readings never move that state. Make the log variance the signal "
-        "of observation_law=laws.Volatility(), or pass method=Particles(...)."
+        "learn a state from a variance, so the readings never move that state. Make the log variance the "
+        "signal of observation_law=laws.Volatility(), or pass method=Particles(...)."
     ),
     StatusCode.FEW_PARTICLES: (
         "The particles collapsed{where}: next to none of them explained the reading, so the result is rough, "
-        "and the log-likelihood is likely too low. Check that reading, or use more particles. If the readings "
-        "are far more precise than their predictions, use EKF() or UKF()."
+        "and the log-likelihood is likely too low. Check that reading, or use more particles. If the "
+        "readings are far more precise than their predictions, use EKF() or UKF()."
     ),
     StatusCode.STEP_LIMIT: (
         "The optimiser did not converge within `max_steps`. Raise it, change the learning rate, or use the "
@@ -134,8 +134,8 @@ _MESSAGES = {
         "system. " + _SHORTEN
     ),
     StatusCode.FAILED_SIMULATIONS: (
-        "Most series that were simulated from the model were not finite, or made the filter fail, so the data "
-        "cannot be ranked among them. Look at one with `simulate`, or leave `simulations` out."
+        "Most series that were simulated from the model were not finite, or made the filter fail, so the "
+        "data cannot be ranked among them. Look at one with `simulate`, or leave `simulations` out."
     ),
     StatusCode.INFINITE_DATA: "y is infinite{where}. Mark a missing value with NaN.",
     StatusCode.BAD_PARAMETERS: "A parameter is not finite or is outside its bounds. Move it inside them.",

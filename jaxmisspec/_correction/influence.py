@@ -96,8 +96,9 @@ def influence(
     series, labels = read_series(model, params, y, inputs, method)
     if model.observation_law is not None:
         raise ValueError(
-            "influence follows a reading along a straight line, which does not hold under an observation_law. "
-            "`correct` names the outliers. To see what one does, mark it with NaN and fit again."
+            "influence follows a reading along a straight line, which does not hold under an "
+            "observation_law. `correct` names the outliers. To see what one does, mark it with NaN and fit "
+            "again."
         )
     read = read_fit_options(series.layout, series.y, model, series.method, **options)
     # Reverse mode keeps every row's covariances, with their derivatives.

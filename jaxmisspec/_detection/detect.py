@@ -105,9 +105,9 @@ def detect(
 
     if not is_plain_call():
         problem = problem if particles is None else without_derivatives(problem)
-        level = jnp.asarray(level, problem.y.dtype)
+        traced = jnp.asarray(level, problem.y.dtype)
         return deliver(
-            ranked(_compiled_detection(problem, scoring, entries, level, fitted, particles)), labels
+            ranked(_compiled_detection(problem, scoring, entries, traced, fitted, particles)), labels
         )
     options = (scoring, entries, np.asarray(level, problem.y.dtype), fitted, particles)
 
@@ -126,10 +126,16 @@ def detect(
     return deliver(result if verdict is result._verdict else replaced(result, _verdict=verdict), labels)
 
 
-def _among_simulations(result: Detection, problem: Series, *options: Any) -> Detection:
-    simulated, of_draws = simulate_test(
-        problem, *options, (result.statistic, result.degrees_of_freedom, result.level)
-    )
+def _among_simulations(
+    result: Detection,
+    problem: Series,
+    scoring: Scoring,
+    particles: Particles | None,
+    count: int,
+    key_data: Any,
+) -> Detection:
+    seen = result.statistic, result.degrees_of_freedom, result.level
+    simulated, of_draws = simulate_test(problem, scoring, particles, count, key_data, seen)
     status = first_of(result.status._failure, of_draws, result.status)
     p_value = jnp.where(status.failed, jnp.nan, simulated.p_value)
     # A rank's p-value takes few values, and the level is met exactly if the one at the level rejects.

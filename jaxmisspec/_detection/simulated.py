@@ -36,10 +36,10 @@ class Simulated(NamedTuple):
     p_value: Float[Array, ""]
     plain_p_value: Float[Array, ""]  # By the χ² law
     plain_rate: Float[Array, ""]  # At which that rejects the simulated series
-    count: Int[Array, ""]  # Of those that the filter could run on
+    used: Int[Array, ""]  # How many of them the filter could run on
 
     def in_words(self, level: float, is_rejected: bool) -> str:
-        count, rate = int(self.count), float(self.plain_rate)
+        count, rate = int(self.used), float(self.plain_rate)
         words = f"The p-value ranks the data among {count:,} series simulated from the model"
         if is_rejected:
             is_least = float(self.p_value) * (count + 1) < 1.5
@@ -47,10 +47,14 @@ class Simulated(NamedTuple):
             return f"{words}, so it allows for the filter's own error.{least}"
         if not self.plain_p_value < level:
             return f"{words}."
-        words += f". The plain test rejects ({tables.p_text(self.plain_p_value)}), but it rejects {rate:.0%} of those too."
+        plain = tables.p_text(self.plain_p_value)
+        words += f". The plain test rejects ({plain}), but it rejects {rate:.0%} of those too."
         if rate < level + 3 * math.sqrt(level * (1 - level) / count):
             return words
-        return f"{words} So its p-value does not hold for this filter on these rows, and is no evidence against the model."
+        return (
+            f"{words} So its p-value does not hold for this filter on these rows, and is no evidence against "
+            "the model."
+        )
 
 
 def read_simulations(simulations: Any, key: Any, level: Any) -> tuple[int | None, UInt32[Any, " 2"] | None]:

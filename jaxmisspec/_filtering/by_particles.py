@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base import checks
-from .._base.results import replaced
 from .._base.status import StatusCode, first_of, status_if, status_of_rows
 from .._data.pool import is_past
 from .._data.problem import Problem
 from .._particles import bootstrap
 from .._particles.particles import Particles
 from ..laws._quantiles import FIRST_SEED
-from .filter_state import FilterState, begin, is_of_model, moved_on
+from .filter_state import FilterState, begin, is_of_model, moved_on, with_random
 
 
 class Draws(NamedTuple):
@@ -60,7 +59,7 @@ def fields_of_filtered(
         "standardized": jnp.where(jnp.isnan(problem.y), jnp.nan, standardized),
         "log_likelihood": jnp.where(status.failed, -jnp.inf, log_likelihood),
         "status": status,
-        "state": replaced(state, _random=last | {"seed": seed}),
+        "state": with_random(state, last | {"seed": seed}),
         # The whole covariance of the innovation stands as the noise.
         "_prior": kept.predicted,
         "_slopes": jnp.zeros((rows, channels, system.states), system.dtype),
@@ -79,6 +78,7 @@ def fields_of_forecast(
     what = f"A forecast of {steps:,} steps by {particles.count:,} particles"
     checks.fits_in_memory(what, size, system.dtype, "Ask for fewer of either.")
     last, _, status = bootstrap.run(system, problem, particles, lambda row: None, record)
+    future_inputs = system.inputs_after(future_inputs)
 
     def advance(carry: tuple[Array, Array], u: PyTree) -> tuple[tuple[Array, Array], Any]:
         later, of_move, of_readings = jax.random.split(carry[1], 3)

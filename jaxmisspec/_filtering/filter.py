@@ -29,7 +29,7 @@ from .._xla.compiling import is_plain_call
 from ..laws._predictive import Predictive
 from ..laws._quantiles import FIRST_SEED
 from . import by_particles, passes, readings, recursion
-from .filter_state import FilterState, after, begin, check_type, is_of_model, moved_on
+from .filter_state import FilterState, after, begin, check_type, is_of_model, moved_on, with_random
 from .front_end import FrontEnd
 
 
@@ -57,7 +57,8 @@ class Filtered(eqx.Module):
     """What the filter saw at each row. The three residuals are NaN where `y` is missing.
 
     During a diffuse start, a variance that nothing limits yet is infinite, and `standardized` is 0. Under a
-    law, the prediction and the estimate are the reading's own means, and `standardized` is the quantile residual.
+    law, the prediction and the estimate are the reading's own means. There, and with `Particles`,
+    `standardized` is the quantile residual.
 
     Attributes:
         means: The state's mean given the rows up to and including this one.
@@ -157,8 +158,9 @@ class Filtered(eqx.Module):
         )
         if (sizes := self.effective_sample_size) is not None:
             count = (
-                f" ± {self.log_likelihood_error:.2g}\nEffective sample size: {np.median(sizes):,.0f} at the median, "
-                f"and {np.min(sizes):,.0f} at the least, in {self.labels.row(int(np.argmin(sizes)))}."
+                f" ± {self.log_likelihood_error:.2g}\nEffective sample size: {np.median(sizes):,.0f} at the "
+                f"median, and {np.min(sizes):,.0f} at the least, in "
+                f"{self.labels.row(int(np.argmin(sizes)))}."
             )
         return f"{summary}\nLog-likelihood: {self.log_likelihood:.8g}{tables.printable(count)}"
 
@@ -302,7 +304,7 @@ def _filter(problem: Problem, burn_in: int, state: FilterState | None) -> Filter
         standardized,
         log_likelihood,
         status,
-        replaced(state, _random=random),
+        state if random is None else with_random(state, random),
         prior,
         slopes,
         noise,

@@ -25,7 +25,7 @@ from .._storage import saving
 from ..laws._channels import names_of
 
 # Saved states hold one of these. Take a new number when a leaf, a setting or the probe changes.
-VERSION, VERSION_WITH_LINEAR_HOLD = 1, 2
+VERSION, VERSION_WITH_LINEAR_HOLD, VERSION_WITH_DRAWS = 1, 2, 3
 
 _REMEDY = "Pass the same as when it was made, or start again with state=None."
 
@@ -36,7 +36,7 @@ class FilterState(eqx.Module):
     Save it with `save_state`, and load it with `load_state`.
 
     Attributes:
-        version: The version of this format: 1, or 2 under a linear hold.
+        version: The version of this format: 1, 2 under a linear hold, or 3 under a law or with `Particles`.
     """
 
     version: int = eqx.field(static=True)
@@ -125,6 +125,10 @@ def moved_on(state: FilterState, system: System, belief: Belief | Factored) -> F
     return replaced(state, _belief=belief, _last_input=last)
 
 
+def with_random(state: FilterState, random: dict[str, Any]) -> FilterState:
+    return replaced(state, version=VERSION_WITH_DRAWS, _random=random)
+
+
 def after(state: FilterState, problem: Problem) -> Problem:
     """With the input from which its first row's moves on."""
     if (state._last_input is not None) != problem.model._has_linear_hold:
@@ -141,10 +145,12 @@ def check_type(state: Any) -> None:
         raise TypeError(
             f"state must be the `.state` of an earlier result of filter, not {type(state).__name__}."
         )
-    if state.version != (VERSION if state._last_input is None else VERSION_WITH_LINEAR_HOLD):
+    plain = VERSION if state._last_input is None else VERSION_WITH_LINEAR_HOLD
+    if state.version != (plain if state._random is None else VERSION_WITH_DRAWS):
         raise ValueError(
-            f"state has format version {state.version}, but this jaxmisspec reads version {VERSION}, or "
-            f"{VERSION_WITH_LINEAR_HOLD} with a linear hold. Upgrade it, or start again with state=None."
+            f"state has format version {state.version}, but this jaxmisspec reads version {VERSION}, "
+            f"{VERSION_WITH_LINEAR_HOLD} with a linear hold, or {VERSION_WITH_DRAWS} with a law or "
+            "Particles. Upgrade it, or start again with state=None."
         )
 
 

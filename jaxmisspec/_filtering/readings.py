@@ -38,7 +38,7 @@ def keep_signals(step: Step) -> tuple[Any, ...]:
 def residuals_of(
     system: System, y: Values, kept: tuple[Any, ...], seed: Seed
 ) -> tuple[list[Values], Values, Predictive, Seed]:
-    """The innovations, interpolations and quantile residuals; each signal's blur and law; and the next seed."""
+    """The innovations, interpolations and quantile residuals; each signal's blur and law; the next seed."""
     signal, scored, blur, *beliefs = kept
     laws = system.laws_by_row(system.inputs, len(y))
     before, after = (Predictive(laws, *belief) for belief in beliefs)

@@ -38,6 +38,7 @@ class Smoothed(eqx.Module):
         state_disturbances: The mean of the noise that led to this row's state.
         state_disturbance_covs: Its covariance.
         observation_disturbances: The mean of the noise in this row's readings, missing ones included.
+            None under a law, which adds no noise to a signal.
         observation_disturbance_covs: Its covariance.
         lag_one_covs: The covariance of this row's state with the one before, Cov(x[t], x[t−1]).
     """
@@ -55,10 +56,11 @@ class Smoothed(eqx.Module):
     def to_frame(self) -> Any:
         """The states, any disturbances, and their standard deviations, as a frame on the index of `y`."""
         blocks = state_columns(self.means, self.covs, self.labels)
-        if self.observation_disturbances is not None:
-            fields = [getattr(self, name) for name in _OF_DISTURBANCES]
-            channels = Labels(states=tuple(self.labels.channels(self.observation_disturbances.shape[-1])))
+        fields = [getattr(self, name) for name in _OF_DISTURBANCES]
+        if self.state_disturbances is not None:
             blocks |= state_columns(fields[0], fields[1], self.labels, "state_disturbance")
+        if self.observation_disturbances is not None:
+            channels = Labels(states=tuple(self.labels.channels(self.observation_disturbances.shape[-1])))
             blocks |= state_columns(fields[2], fields[3], channels, "observation_disturbance")
         return self.labels.frame(blocks)
 
@@ -104,6 +106,8 @@ def _smooth(problem: Problem, disturbances: bool, _: None) -> Smoothed:
         checks.fits_in_memory("Smoothing the disturbances", size, system.dtype, "Pass fewer rows.")
     smoothed, links, readings, status = sweep(system, problem, readings_of if disturbances else None)
     more = jax.vmap(of_row)(smoothed, links, readings) if disturbances else ()
+    if disturbances and system.has_law:  # Its steps hold the noise of a pseudo-reading.
+        more = (*more[:2], None, None, more[4])
     covs = jax.vmap(diffuse.total_cov)(smoothed.cov, smoothed.unknown)
     return Smoothed(smoothed.mean, covs, status, NO_LABELS, *more)
 

@@ -23,7 +23,7 @@ from .linear import Channels, Dynamics, Linear, State
 from .step import Carried, Step, _without_idle_margin, interpolation, moved
 from .update import Surprise
 
-# A reading that keeps more of the variance than this takes this much as a Gaussian one, and gives the rest back.
+# A reading that keeps more of the variance takes this much as a Gaussian one, and gives the rest back.
 _MOST_KEPT = 1 - 2**-6
 _NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
 
@@ -69,7 +69,9 @@ def _absorb(belief: Any, law: Law, y: Number, value: Number, h: State, blur: Num
         centre, width = only_if(is_diffuse, locate, (jnp.zeros_like(y), jnp.ones_like(y)))
         tells = width < jnp.inf  # If not, the start stays diffuse, and the reading has a log density of 0.
         first = (tells, jnp.where(tells, centre - mean, 0), jnp.where(tells, width, 1))
-        is_used, error, noise = map(functools.partial(jnp.where, is_diffuse), first, (is_used, error, noise))
+        is_used, error, noise = jax.tree.map(
+            functools.partial(jnp.where, is_diffuse), first, (is_used, error, noise)
+        )
         change, back = jnp.where(is_diffuse, gain * error, change), jnp.where(is_diffuse, 0, back)
         equal_noise = jnp.where(is_diffuse, blur + noise, equal_noise)
         total = jnp.where(is_diffuse, jnp.where(tells, factor, 1 / (2 * math.pi)), total)

@@ -29,7 +29,7 @@ class BayesFilter(eqx.Module):
 
 
 class Filter(BayesFilter):
-    """A filter with a Gaussian belief says how it makes a model's two functions linear. All else has a default.
+    """A Gaussian filter says how it makes a model's two functions linear. All else has a default.
 
     Gaps, the diffuse start, the smoother and the forecast follow from those two. Every field is static.
     """

@@ -119,8 +119,8 @@ def _check_given(law: Any, observation_cov: Any, residual: Any, initial_mean: An
     if law is not None and observation_cov is not None:
         raise ValueError(
             "observation_cov and observation_law were both given, but a law has its own noise. Leave "
-            "observation_cov out or give None, and pass the start by name. A Gaussian channel among others is "
-            "laws.Normal(variance)."
+            "observation_cov out or give None, and pass the start by name. A Gaussian channel among others "
+            "is laws.Normal(variance)."
         )
     if law is not None and residual is not None:
         raise ValueError(
@@ -160,11 +160,13 @@ class StateSpaceModel(eqx.Module):
             `simulate` uses in place of Gaussian noise.
         method: The filter to use when a call names none. The default is `EKF()`.
         state_names: A name for each state, for summaries, frames and plots.
-        observation_law: One of `laws` for all channels, or a list with one for each, in place of Gaussian noise.
+        observation_law: One of `laws` for all channels, or a list with one for each, in place of Gaussian
+            noise.
 
     Raises:
         TypeError: An argument is missing, or has the wrong form.
-        ValueError: A covariance is not valid, or a law is given with `observation_cov`, `residual` or `outliers`.
+        ValueError: A covariance is not valid, or a law is given with `observation_cov`, `residual` or
+            `outliers`.
     """
 
     transition: StateFunction
@@ -246,14 +248,14 @@ class StateSpaceModel(eqx.Module):
 def checked_method(method: Any, default: Filter, law: Any = None) -> Filter:
     if isinstance(method, BayesFilter) and not isinstance(method, Filter):
         raise TypeError(
-            f"{type(method).__name__} has no derivatives and no Gaussian belief, which are needed here. Use EKF() "
-            f"or UKF(), and check the result by passing method={type(method).__name__}(...) to filter, forecast, "
-            'detect, or loss with objective="likelihood".'
+            f"{type(method).__name__} has no derivatives and no Gaussian belief, which are needed here. Use "
+            f"EKF() or UKF(), and check the result by passing method={type(method).__name__}(...) to filter, "
+            'forecast, detect, or loss with objective="likelihood".'
         )
-    if law is not None and getattr(method, "outliers", 0):
+    if law is not None and getattr(method, "outliers", None):
         raise ValueError(
-            f"outliers={method.outliers:g} cannot go with observation_law. Leave it out, and mark with NaN the "
-            "readings that `detect` names, or take a law with heavy tails: StudentT or NegativeBinomial."
+            f"outliers={method.outliers:g} cannot go with observation_law. Leave it out, and mark with NaN "
+            "the readings that `detect` names, or take a law with heavy tails: StudentT or NegativeBinomial."
         )
     if method is not None and not isinstance(method, Filter):
         raise TypeError(f"method must be None or a filter such as EKF() or UKF(), not {method!r}.")

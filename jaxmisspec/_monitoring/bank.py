@@ -133,7 +133,7 @@ def run_block(
     skip_outliers: Int[Any, ""],
     first_row: Any = 0,
 ) -> tuple[Memory, Rows]:
-    """Take in the first `count` rows of a block. Under a law, a count's draw follows its row in the stream."""
+    """Take in the first `count` rows of a block. A count's draw follows its row in the stream."""
     of_laws = None if problem.model.observation_law is None else problem.system()
     step_all = _stepper(problem, free, tuning.moved, memory)
     share, baseline = problem.method.outliers, tuning.baseline

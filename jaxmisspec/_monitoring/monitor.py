@@ -184,8 +184,8 @@ def _read_baseline(y: Any, inputs: PyTree, problem: Problem, labels: Labels) -> 
         raise TypeError("baseline must be one run of healthy rows, not Records. Pass the longest.")
     if problem.model.observation_law is not None:
         raise ValueError(
-            "A baseline learns Gaussian residuals, so it cannot serve a model with an observation_law. Leave it "
-            "out, and mend the model with `diagnose` first."
+            "A baseline learns Gaussian residuals, so it cannot serve a model with an observation_law. Leave "
+            "it out, and mend the model with `diagnose` first."
         )
     dtype = problem.y.dtype
     try:

@@ -69,7 +69,7 @@ class Landscape:
         needs = objectives.BY_NAME[scoring.objective].needs(scoring)
         wanted = tuple(dict.fromkeys((*Objective.needs(scoring), *needs)))
         in_full = FilterPass(series, scoring, free, wanted, test_noise and not scoring.runs_free)
-        # On the host a lighter pass is a second program to compile, which only costly quantile residuals repay.
+        # On the host a lighter pass is a second program to compile. Only costly quantile residuals repay it.
         is_costly = any(law._has_slow_tails() or series.y.size > _MOST_RANKED for law in scoring.laws)
         needs = tuple(name for name in needs if name != "quantile")
         is_lighter = namespace(series.y) is not np or is_costly

@@ -26,7 +26,7 @@ Weights = Float[Array, " count"]
 
 # With fewer than this many particles' worth, a row's log-likelihood is off by a third or more.
 _FEWEST_EFFECTIVE = 10
-# The Monte Carlo error follows each particle's descendants for this many rows. Over more, too few lines survive.
+# The Monte Carlo error follows each particle's descendants for this many rows. Over more, too few survive.
 _GENERATIONS = 12
 _TABLE = 256
 
@@ -52,13 +52,19 @@ def as_key(data: UInt32[Array, " 2"]) -> PRNGKeyArray:
 def check_model(system: System, count: int) -> None:
     if system.is_diffuse.any():
         raise ValueError(
-            'Particles cannot be drawn from a "diffuse" start. Give the model an initial_mean and an initial_cov '
-            "that cover the first state, such as those of `smooth`'s first row with a wider variance."
+            'Particles cannot be drawn from a "diffuse" start. Give the model an initial_mean and an '
+            "initial_cov that cover the first state, such as those of `smooth`'s first row with a wider "
+            "variance."
+        )
+    if system.tangent is not None:
+        raise ValueError(
+            "Particles cannot run a model whose residual is shorter than its reading, since the mean of such "
+            "readings is no reading. Use EKF() or UKF(), and check them with detect(..., simulations=199)."
         )
     if system.has_feedback:
         raise ValueError(
-            "Particles cannot run this model, in which a variance follows a Gaussian filter's innovations. Use "
-            "EKF() or UKF()."
+            "Particles cannot run this model, in which a variance follows a Gaussian filter's innovations. "
+            "Use EKF() or UKF()."
         )
     size = count * (system.states * (system.states + 8) + system.channels * (2 * system.channels + 12))
     checks.fits_in_memory(f"{count:,} particles", size, system.dtype, "Use fewer.")
@@ -197,7 +203,7 @@ def scan(
         is_sound = jnp.isfinite(log_likelihood + cloud.sum()) | (position >= length)
         return after, (keep(weighed), is_sound, weighed.effective_size)
 
-    carry = first["particles"], first["key"], numbers
+    carry: tuple[Array, ...] = first["particles"], first["key"], numbers
     (cloud, key_data, _), (kept, is_sound, sizes) = jax.lax.scan(
         advance, carry, (problem.y, system.inputs, jnp.arange(rows, dtype=np.int32))
     )

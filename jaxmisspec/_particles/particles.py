@@ -48,8 +48,8 @@ def split_method(method: Any, model: Any) -> tuple[Any, Particles | None]:
         return method, None
     if isinstance(model, StateSpaceModel) and has_singular_noise(model):
         raise ValueError(
-            "Particles needs noise on every reading, as no particle meets one exactly. Give observation_cov a "
-            "variance in every channel, or use EKF() or UKF()."
+            "Particles needs noise on every reading, as no particle meets one exactly. Give observation_cov "
+            "a variance in every channel, or use EKF() or UKF()."
         )
     return None, method
 

@@ -34,8 +34,8 @@ class Hints(NamedTuple):
         if self.suggests_law:
             which = "The readings" if np.all(np.any(self.counts, axis=0)) else "Some channels' readings"
             remarks.append(
-                f"{which} are small whole numbers, which Gaussian noise describes poorly. If they are counts, "
-                "give the model an observation_law, such as laws.Poisson()."
+                f"{which} are small whole numbers, which Gaussian noise describes poorly. If they are "
+                "counts, give the model an observation_law, such as laws.Poisson()."
             )
         if self.is_approximate:
             remarks.append(

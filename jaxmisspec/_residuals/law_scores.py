@@ -39,7 +39,7 @@ def parameter_scores(run: Sensitivity) -> Float[Array, " free"]:
 
 
 def noise_scores(run: Sensitivity, is_fitted: bool) -> Float[Array, " noises"]:
-    """The same for the level of the process noise, and for white noise on the signal, which is overdispersion."""
+    """The same for the level of the process noise, and for white noise on the signal (overdispersion)."""
     xp, size = namespace(run.residuals.deviance), run.residuals.deviance.size
     left = whole = _unit(run.noise_slopes.deviance).reshape(-1, size)
     if is_fitted:

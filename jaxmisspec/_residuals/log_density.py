@@ -58,8 +58,8 @@ def _negative_log_likelihood(series: Series, scoring: Scoring) -> tuple[Float[Ar
     loop = recursion.loop_of(system, series, lambda step: step.log_likelihood)
 
     def advance(carry: tuple[Any, Array], row: recursion.Row) -> tuple[tuple[Any, Array], None]:
-        belief, (term, is_sound) = loop.advance(carry[0], row)
-        return (belief, carry[1] - jnp.where(is_sound, term, jnp.nan)), None
+        belief, (term, health) = loop.advance(carry[0], row)
+        return (belief, carry[1] - jnp.where(health.is_sound, term, jnp.nan)), None
 
     (_, cost), _ = fusion.as_one_kernel(lambda: jax.lax.scan(advance, (loop.first, jnp.zeros(())), loop.rows))
     return cost, first_of(status_of_values(series.layout, series.values), loop.status_of_start)
@@ -179,7 +179,9 @@ def log_density(
             at `params`.
     """
     series, _ = read_series(model, params, y, inputs, method)
-    scoring = objectives.read_scoring(series.y.shape, series.method, "likelihood", "innovation", 1, burn_in)
+    scoring = objectives.read_scoring(
+        series.y.shape, series.method, "likelihood", "innovation", 1, burn_in, model.observation_law
+    )
     entries = parameters.select_free(model, series.layout, free)
     if not entries:
         raise ValueError("No parameter is free, so the density has no argument. Name some in `free`.")

@@ -36,7 +36,8 @@ class Sensitivity(NamedTuple):
         """With the quantile residuals, if there are any, in place of `standardized`."""
         if self.residuals.quantile is None:
             return self
-        return Sensitivity(*(own._replace(standardized=own.tested) for own in self[:3]), *self[3:])
+        tested: list[Any] = [own._replace(standardized=own.tested) for own in self[:3]]
+        return Sensitivity._make([*tested, *self[3:]])
 
     def in_full(self) -> "Sensitivity":
         """With one direction for each free parameter."""

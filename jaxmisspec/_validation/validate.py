@@ -32,7 +32,8 @@ class Validation(eqx.Module):
     If the model's `residual` has fewer entries than a row of `y`, all but `predictions` and `y` are by entry.
 
     Attributes:
-        predictions: Of each row, from the data up to `horizon` rows before it. Under a law, the reading's mean.
+        predictions: Of each row, from the data up to `horizon` rows before it. Under a law, the reading's
+            mean.
         sds: Their standard deviations, noise included. Infinite until a diffuse start is pinned down.
         y: The data.
         errors: The data less the predictions. NaN where not scored: at a gap, in the burn-in, or where `sds`
@@ -58,7 +59,7 @@ class Validation(eqx.Module):
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Array, "rows channels"], Float[Array, "rows channels"]]:
-        """The central band of each prediction. Under a law it is the law's own, so a count's is whole numbers.
+        """The central band of each prediction. Under a law it is the law's, so a count's is whole numbers.
 
         Args:
             level: The least share of the readings that it holds.
@@ -142,7 +143,7 @@ def validate(
 
 
 def _predict(problem: Problem, params: PyTree, horizon: int) -> tuple[tuple[Any, ...], Status]:
-    """Each row's mean and variance, given the data up to `horizon` rows before it. Under a law, the signal's."""
+    """Each row's mean and variance (under a law, the signal's), given the data `horizon` rows before."""
     system, method, rows = problem.system(params), problem.method, len(problem.y)
     size = 6 * rows * system.states * (system.states + system.channels)
     checks.fits_in_memory(f"Predictions of {rows:,} rows", size, system.dtype, "Pass fewer rows.")

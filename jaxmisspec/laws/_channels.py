@@ -110,7 +110,7 @@ class ChannelLaws(NamedTuple):
         return _joined([function(law, *own) for law, own in self._parts(arguments)], -1)
 
     def scan(self, step: Callable[..., Any], carry: Any, *arguments: Any) -> tuple[Any, Any]:
-        """`step(carry, law, *arguments)` for one channel after another. The arguments' first axis is theirs."""
+        """`step(carry, law, *arguments)` for one channel after another, along the arguments' first axis."""
         outputs = []
         for law, own in self._parts(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments)):
             own = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), own)
@@ -119,7 +119,7 @@ class ChannelLaws(NamedTuple):
         return carry, _joined(outputs, 0)
 
     def where(self, observed: Bool[Array, "*rows channels"], y: Values) -> tuple["ChannelLaws", Values]:
-        """With harmless values in place of a missing reading and its law's arguments, which may be NaN too."""
+        """With harmless values for a missing reading and its law's arguments, which may be NaN too."""
         groups = (
             jax.tree.map(
                 functools.partial(lambda seen, leaf: jnp.where(seen | ~jnp.isnan(leaf), leaf, 1), seen), law

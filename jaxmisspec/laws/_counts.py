@@ -154,7 +154,8 @@ class Binomial(_Count):
     """The successes in some trials. η is the log odds of a success.
 
     Attributes:
-        trials: A whole number. For one that changes by row, give a function such as `lambda p, u: u["tested"]`.
+        trials: A whole number. For one that changes by row, give a function such as
+            `lambda p, u: u["tested"]`.
     """
 
     trials: Any
@@ -187,8 +188,8 @@ class Binomial(_Count):
     def _on_readings(self) -> str:
         return (
             f"Binomial takes the number of successes, a whole number from 0 to its trials, here "
-            f"{float(self.trials):g}. Correct the reading or `trials`, or mark the reading with NaN. Multiply a "
-            "proportion by its trials, and round it."
+            f"{float(self.trials):g}. Correct the reading or `trials`, or mark the reading with NaN. "
+            "Multiply a proportion by its trials, and round it."
         )
 
     def _locate(self, y: Number, guess: Number) -> tuple[Number, Number]:

@@ -134,7 +134,7 @@ class Law(eqx.Module):
         return quadrature.condition(functools.partial(self._log_density, y), mean, variance)
 
     def _locate(self, y: Number, guess: Number) -> tuple[Number, Number]:
-        """The signal's mean and variance after one reading, from a diffuse start. Infinite if it tells nothing.
+        """The signal's mean and variance after a diffuse start and one reading. Infinite if it is no help.
 
         The prior is Jeffreys's: under a flat one, a count of 0 would leave no law.
         """

@@ -1,7 +1,7 @@
 """The law of readings not yet seen: their moments and their bands."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,8 @@ def _quantile(law: Law, mean: Number, variance: Number, share: Number) -> Number
         return ~is_settled & (steps < np.finfo(mean.dtype).nmant * 3 // 4 + 5)
 
     far = jnp.full_like(mean, _REACH)
-    return reading(jax.lax.while_loop(goes_on, halve, (-far, far, np.int32(0)))[1])
+    first: tuple[Any, ...] = (-far, far, np.int32(0))
+    return reading(jax.lax.while_loop(goes_on, halve, first)[1])
 
 
 class Predictive(NamedTuple):
@@ -72,7 +73,7 @@ class Predictive(NamedTuple):
         if len(own) == 1:
             return own[None]
 
-        def at(node: Number) -> Values:
+        def at(node: Any) -> Values:
             return self.laws.map(lambda law, signal: law._moments(signal)[0], self.mean + sds * node)
 
         means = jax.vmap(at)(EVEN_NODES.astype(own.dtype))
@@ -91,7 +92,8 @@ class Predictive(NamedTuple):
 
     def interval(self, level: Number) -> tuple[Values, Values]:
         def limit(law: Law, mean: Number, variance: Number, share: Number, is_diffuse: Array) -> Number:
-            widest = jnp.where(share < 0.5, *(jnp.asarray(end, mean.dtype) for end in law.support()))
+            least, most = (jnp.asarray(end, mean.dtype) for end in law.support())
+            widest = jnp.where(share < 0.5, least, most)
             return jnp.where(is_diffuse, widest, _quantile(law, mean, variance, share))
 
         def side(share: Number) -> Values:

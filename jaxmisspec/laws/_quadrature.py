@@ -68,10 +68,11 @@ def _mode(log_density: OfSignal, mean: Number, unit: Any, ridge: int) -> tuple[N
         return a + step, low, high, step, steps + 1, is_there
 
     zero = jnp.zeros_like(mean)
+    first: tuple[Any, ...] = (zero, zero - jnp.inf, zero + jnp.inf, zero, np.int32(0), np.False_)
     a, *_, is_found = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[4] < _MOST_STEPS) & jnp.isfinite(carry[0]),
         advance,
-        (zero, zero - jnp.inf, zero + jnp.inf, zero, np.int32(0), np.False_),
+        first,
     )
     # The loop has no derivative. One more step gives the mode's.
     excess, stiffness = newton(jnp.where(is_found, a, 0))
@@ -79,7 +80,7 @@ def _mode(log_density: OfSignal, mean: Number, unit: Any, ridge: int) -> tuple[N
 
 
 def _hermite(logs: Nodes) -> tuple[Number, Number, Number]:
-    """Of a density with these logarithms at the nodes: the log of its mass over √(2π), its mean and variance."""
+    """From a density's logarithms at the nodes: the log of its mass over √(2π), its mean and variance."""
     nodes, logs = _NODES.astype(logs.dtype), logs + _LOG_WEIGHTS.astype(logs.dtype)
     top = jax.lax.stop_gradient(logs.max())
     weights = jnp.exp(logs - top)

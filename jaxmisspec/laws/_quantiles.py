@@ -1,4 +1,4 @@
-"""Quantile residuals (Dunn and Smyth, 1996): each reading through its predictive law, and back through N(0, 1)."""
+"""Quantile residuals (Dunn and Smyth, 1996): a reading through its predictive law, and back by N(0, 1)."""
 
 from typing import Any, NamedTuple
 

@@ -47,8 +47,8 @@ def read_setting(
 ) -> Mismatch:
     if model.observation_law is not None:
         raise ValueError(
-            "theory holds for Gaussian noise only, and this model has an observation_law. Measure the error by "
-            "simulation, with `simulate` and `filter` or with `monte_carlo`."
+            "theory holds for Gaussian noise only, and this model has an observation_law. Measure the error "
+            "by simulation, with `simulate` and `filter` or with `monte_carlo`."
         )
     steps, lags = checks.whole_number("steps", steps, 1), checks.whole_number("lags", lags, 0)
     if lags >= steps:

@@ -35,8 +35,8 @@ def read_scoring(
     kind = BY_NAME[checks.one_of("objective", objective, list(BY_NAME))]
     if law is not None and kind not in (Whiteness, Likelihood):
         raise ValueError(
-            f'objective="{objective}" needs Gaussian noise that is added to the readings, and this model has an '
-            'observation_law. Use objective="likelihood".'
+            f'objective="{objective}" needs Gaussian noise that is added to the readings, and this model has '
+            'an observation_law. Use objective="likelihood".'
         )
     laws = () if law is None else tuple(map(type, for_each_channel(law, channels)))
     burn_in = checks.burn_in(burn_in, rows)

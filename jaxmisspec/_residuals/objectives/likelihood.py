@@ -73,11 +73,11 @@ class Likelihood(Objective):
             trust = (trust + linalg.epsilon(trust) ** 2)[None]
             of_mean, of_variance = of_mean * trust, of_variance * trust
         prediction, log_variance = run.prediction_slopes()
-        parts = (prediction * of_mean**0.5, log_variance * of_variance**0.5)
+        parts = [prediction * of_mean**0.5, log_variance * of_variance**0.5]
         if not self.scoring.laws:
             return arrow.add(*map(run.directions.gram, parts))
         # The mean of the pseudo-readings' information, which holds far from a fit, and of the scores'.
-        parts = (*parts, tempered_scores(run) * (2 / self.rows) ** 0.5)
+        parts.append(tempered_scores(run) * (2 / self.rows) ** 0.5)
         return functools.reduce(arrow.add, (run.directions.gram(part * 0.5**0.5) for part in parts))
 
     def quadratic(self, run: Sensitivity) -> Quadratic:
