@@ -32,6 +32,14 @@ def _share_compiled_code(tmp_path_factory, request):
     jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
 
 
+@pytest.fixture
+def unoptimised():
+    """For tests that run many programs once each, on few rows: it saves a third of the compilation."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True)
 def _release_compiled_code():
     """Each compiled kernel holds memory maps, and Linux allows a process about 65,000."""

@@ -55,6 +55,9 @@ class _CutAtZero(NamedTuple):
     def cdf(self, y):
         return self.normal.cdf(y)
 
+    def rvs(self, random_state):
+        return np.maximum(self.normal.rvs(random_state=random_state), 0)
+
 
 def _of_mean(law, reference, mean):
     return Case(law, reference, np.log(mean) - VARIANCE / 2)

@@ -12,7 +12,7 @@ import sys
 
 import jax
 
-from benchmarks.speed import filtering, fitting, lengths, scaling, specialists
+from benchmarks.speed import filtering, fitting, laws_speed, lengths, scaling, specialists
 
 PARTS = {
     "filter": filtering.one_series,
@@ -21,6 +21,7 @@ PARTS = {
     "small": specialists.small_jobs,
     "lengths": lengths.other_lengths,
     "heston": fitting.heston,
+    "laws": laws_speed.beside_particles,
     "scaling": scaling.growth,
 }
 OPT_IN = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"

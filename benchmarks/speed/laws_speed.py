@@ -1,12 +1,11 @@
 """A row with a law, and `Particles`, beside cuthbert's particle filter on the same series, in float64.
 
-python -m benchmarks.speed.laws_speed [--quick]
+python -m benchmarks.speed laws [--quick]
 
 Times are CPU time, the median of the rounds. Both particle filters resample systematically in every row.
 cuthbert's is tried with each of its two searches, and the faster counts.
 """
 
-import argparse
 import functools
 from unittest import mock
 
@@ -22,6 +21,7 @@ from benchmarks.shared.latent import CASES, PHI, SIGMA, VARIANCE, draw
 from benchmarks.speed.timing import clock
 
 ROWS = 300
+EACH_LAW = ["Poisson, mean 3", "NegativeBinomial(5), mean 30", "Binomial(20)", *list(CASES)[-4:]]
 DENSITIES = {
     "Poisson, mean 3": lambda y, signal: y * signal - jnp.exp(signal) - jax.lax.lgamma(y + 1),
     "Volatility()": lambda y, signal: jax.scipy.stats.norm.logpdf(y, 0, jnp.exp(signal / 2)),
@@ -64,8 +64,9 @@ def row_times(contenders, rows, rounds):
 def law_rows(rounds):
     name, key = "Poisson, mean 3", jax.random.key(0)
     theirs = [functools.partial(peer, key) for peer in peers(name, 1000, draw(CASES[name], ROWS))]
-    print("A row with a law, and how many of them make a row of cuthbert's with 1,000 particles")
-    for name, case in CASES.items():
+    print("\nA row with a law, and how many of them make a row of cuthbert's with 1,000 particles")
+    for name in EACH_LAW:
+        case = CASES[name]
         given = case.model, case.truth, draw(case, 10 * ROWS)
         ours = [
             functools.partial(jm.loss, *given, objective="likelihood"),
@@ -80,11 +81,11 @@ def law_rows(rounds):
 
 
 def particle_rows(counts, rounds):
-    print("A row of Particles, and the mean log-likelihood over keys")
+    print("\nA row of Particles, and the mean log-likelihood over keys")
     for name in DENSITIES:
         case = CASES[name]
         for count, repeats in counts:
-            y = draw(case, ROWS)
+            y = draw(case, ROWS if count <= 1000 else ROWS // 5)
 
             def loss(key, case=case, y=y, count=count):
                 return -jm.loss(
@@ -96,7 +97,7 @@ def particle_rows(counts, rounds):
 
             theirs, keys = peers(name, count, y), jax.random.split(jax.random.key(1), repeats)
             contenders = [functools.partial(one, keys[0]) for one in (loss, whole, *theirs)]
-            of_loss, of_filter, *peer = row_times(contenders, ROWS, rounds)
+            of_loss, of_filter, *peer = row_times(contenders, len(y), rounds)
             values = [np.array([one(key) for key in keys]) for one in (loss, theirs[int(np.argmin(peer))])]
             means = [f"{own.mean():.2f} ± {own.std(ddof=1) / repeats**0.5:.2f}" for own in values]
             print(
@@ -108,10 +109,7 @@ def particle_rows(counts, rounds):
             )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one round, and 1,000 particles only")
-    quick = parser.parse_args().quick
-    jax.config.update("jax_enable_x64", True)
-    law_rows(1 if quick else 5)
-    particle_rows([(1000, 100)] + [(100_000, 6)] * (not quick), 1 if quick else 3)
+def beside_particles(rounds, share):
+    """With less than the whole `share` of the work, it leaves out 100,000 particles."""
+    law_rows(rounds)
+    particle_rows([(1000, 50)] + [(100_000, 4)] * (share == 1), min(rounds, 2))

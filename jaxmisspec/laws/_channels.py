@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base import checks, linalg
-from ._law import Law
+from ._law import Law, as_threefry
 
 GivenLaws = Law | tuple[Law, ...]
 Values = Float[Array, "*rows channels"]
@@ -150,7 +150,7 @@ class ChannelLaws(NamedTuple):
         checks.fits_in_memory(f"{signals.size:,} draws", 16 * signals.size, signals.dtype, "Ask for fewer.")
         drawn = self.map(
             lambda law, key, signal: jnp.asarray(law.draw(key, signal), signal.dtype),
-            jax.random.split(key, signals.shape),
+            jax.random.split(as_threefry(key), signals.shape),
             signals,
         )
         return jnp.where(self.faults(jnp.zeros_like(signals))[0] | ~jnp.isfinite(signals), jnp.nan, drawn)

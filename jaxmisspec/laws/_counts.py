@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from . import _quadrature as quadrature
-from ._law import POSITIVE, Law, Range, Tails, from_one_side
+from ._law import POSITIVE, Law, Range, Tails, as_threefry, from_one_side
 from ._quadrature import Conditioned, Number, stirling_error
 
 # JAX draws a Poisson count in float32, which distorts it from about here on.
@@ -43,10 +43,7 @@ def _log_binomial(successes: Number, failures: Number, log_odds: Number) -> Numb
 
 
 def _draw_poisson(key: PRNGKeyArray, mean: Number) -> Number:
-    # `poisson` takes one kind of key only.
-    keys = jax.random.split(
-        jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
-    )
+    keys = jax.random.split(as_threefry(key))
     is_small, z = mean < _LARGEST_EXACT_MEAN, jax.random.normal(keys[0], mean.shape, mean.dtype)
     small = jax.random.poisson(keys[1], jnp.where(is_small, mean, 0)).astype(mean.dtype)
     return jnp.where(is_small, small, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6))  # Cornish-Fisher

@@ -171,6 +171,13 @@ class Law(eqx.Module):
         return centre, jnp.sum(weights * (variances + (means - centre) ** 2))
 
 
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """`poisson` takes no other kind of key. And with a batch of `rbg` keys, a rejection sampler never ends."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
+
+
 def from_one_side(is_above: Bool[Array, ""], tail: Number, at: Number) -> Tails:
     other = jnp.maximum(1 - tail - at, 0)
     return Tails(jnp.where(is_above, other, tail), at, jnp.where(is_above, tail, other))

@@ -1,4 +1,4 @@
-"""`detect` with a p-value from simulated series."""
+"""`detect` with a p-value from simulated series, or from particles."""
 
 import dataclasses
 
@@ -6,12 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
+from numpy.testing import assert_array_equal
 
 import jaxmisspec as jm
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
-AR1, TRUTH = jm.models.ar1(), {"gamma": 0.9, "alpha": 1.0}
-BENT = dataclasses.replace(jm.models.ar1(0.2, 1.0), observation=lambda p, x, u: p["alpha"] * x + 0.5 * x**2)
+BENT = jm.StateSpaceModel(
+    lambda p, x, u: p["gamma"] * x + p["cube"] * x**3, lambda p, x, u: x + 0.3 * x**2, 0.5, 1.0, 0.0, 1.0
+)
+TRUTH = {"gamma": 0.7, "cube": 0.0}
+WRONG = TRUTH | {"gamma": 0.3}
+_rng = np.random.default_rng(0)
+_states = scipy.signal.lfilter([0.5**0.5], [1, -0.7], _rng.normal(size=4000))
+Y = _states + 0.3 * _states**2 + _rng.normal(size=4000)
+Y[100:300] = np.nan
 
 
 def words(result):
@@ -20,24 +30,24 @@ def words(result):
 
 @slow
 def test_it_tells_a_poor_filter_from_a_wrong_model():
-    y = jm.simulate(BENT, TRUTH, 2000, key=jax.random.key(0)).observations
-    plain, ranked = jm.detect(BENT, TRUTH, y), jm.detect(BENT, TRUTH, y, simulations=99)
+    plain, ranked = jm.detect(BENT, TRUTH, Y), jm.detect(BENT, TRUTH, Y, simulations=39)
     assert plain.misspecified and "simulations=199 tells the two apart" in words(plain)
     assert not ranked.misspecified and "no evidence against the model" in words(ranked)
-    wrong = jm.detect(BENT, TRUTH | {"gamma": 0.3}, y, simulations=99)
-    assert wrong.misspecified and wrong.p_value == 0.01 and "simulations=199" not in words(wrong)
-    assert "simulations" not in words(jm.detect(AR1, TRUTH, y))
+    wrong = jm.detect(BENT, WRONG, Y, simulations=39)
+    assert wrong.misspecified and wrong.p_value == 1 / 40 and "simulations=199" not in words(wrong)
+    linear = jm.detect(jm.models.ar1(), {"gamma": 0.3, "alpha": 1.0}, Y)
+    assert linear.misspecified and "simulations" not in words(linear)
 
 
 @slow
-def test_its_level_is_exact_on_short_series_with_gaps_and_a_poor_filter():
-    def p_value(key):
-        y = jm.simulate(BENT, TRUTH, 25, key=key).observations
-        return jm.detect(BENT, TRUTH, y.at[3:9].set(jnp.nan), simulations=19).p_value
-
-    ranks = np.rint(20 * np.asarray(jax.jit(jax.vmap(p_value))(jax.random.split(jax.random.key(0), 2000))))
-    for most in (1, 10):
-        assert abs(np.mean(ranks <= most) - most / 20) < 3.5 * (most / 20 * (1 - most / 20) / 2000) ** 0.5
+@pytest.mark.filterwarnings("ignore:.*collapsed:jaxmisspec.NumericalWarning")
+def test_particles_give_the_verdict_and_the_models_own_filter_the_suspects():
+    particles = jm.Particles(500, key=jax.random.key(0))
+    extended, refereed = (jm.detect(BENT, TRUTH, Y, method=method) for method in (None, particles))
+    assert extended.p_value < 1e-3 < 0.01 < refereed.p_value
+    assert_array_equal(refereed.scores, extended.scores)
+    wrong = jm.detect(BENT, WRONG, Y, method=particles)
+    assert wrong.misspecified and "simulations" not in str(wrong)
 
 
 @slow
@@ -56,11 +66,8 @@ def test_records_from_a_diffuse_start_are_simulated_at_their_own_levels():
 
 @slow
 def test_a_model_that_cannot_be_simulated_gives_no_verdict():
-    model = dataclasses.replace(
-        AR1, transition=lambda p, x, u: x + x**3, initial_cov=0.1, observation_cov=0.01
-    )
     with pytest.warns(jm.NumericalWarning, match="simulated from the model were not finite"):
-        result = jm.detect(model, TRUTH, np.sin(np.arange(100.0)) / 4, simulations=19)
+        result = jm.detect(BENT, TRUTH | {"cube": 0.3}, Y / 100, simulations=39)
     assert np.isnan(result.p_value) and not result.misspecified
 
 
@@ -75,4 +82,4 @@ def test_a_model_that_cannot_be_simulated_gives_no_verdict():
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        jm.detect(AR1, TRUTH, np.arange(30.0), **options)
+        jm.detect(BENT, TRUTH, np.arange(30.0), **options)

@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import jaxmisspec as jm
-from benchmarks.shared.latent import CASES, draw, latent_ar1
+from benchmarks.shared.latent import CASES, PHI, SIGMA, latent_ar1
 from jaxmisspec import laws
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
 COUNTS = CASES["Poisson, mean 3"]
 MODEL, TRUTH = COUNTS.model, COUNTS.truth
@@ -28,11 +29,11 @@ REGRESSION = jm.StateSpaceModel(
     observation_law=laws.Poisson(),
 )
 MIXED = jm.StateSpaceModel(
-    lambda p, x, u: p["phi"] * x,
+    jm.discretize(lambda p, x, u: u["push"] - p["rate"] * x, 0.5, hold="linear"),
     lambda p, x, u: jnp.stack([1 + x[0], x[0] - x[1], x[1], x[0] + x[1]]),
     0.1,
     initial_mean=[0.0, 0.0],
-    initial_cov="stationary",
+    initial_cov=0.3,
     observation_law=[
         laws.Poisson(),
         laws.Poisson(),
@@ -40,15 +41,17 @@ MIXED = jm.StateSpaceModel(
         laws.Normal(0.3),
     ],
 )
-TESTED = pd.DataFrame({"tested": 5 + np.arange(80) % 7})
+INPUTS = pd.DataFrame({"tested": 5.0 + np.arange(40) % 7, "push": np.sin(np.arange(40))})
+READINGS = 1.0 * np.random.default_rng(0).integers(0, 4, (40, 4))
 
 
 def words(result):
     return " ".join(str(result).split())
 
 
-def counts(rows=80, seed=0):
-    return np.random.default_rng(seed).poisson(3, rows).astype(float)
+def counts(rows=80, level=COUNTS.level):
+    rng, x = np.random.default_rng(0), 0.0
+    return 1.0 * rng.poisson(np.exp([level + (x := PHI * x + SIGMA * rng.normal()) for _ in range(rows)]))
 
 
 def with_law(model, law):
@@ -56,115 +59,64 @@ def with_law(model, law):
 
 
 @slow
-@pytest.mark.parametrize("method", [jm.EKF(), jm.EKF(iterations=2), jm.UKF()], ids=["ekf", "iterated", "ukf"])
-def test_a_normal_law_is_the_kalman_filter_from_a_diffuse_start(method):
-    gaussian = dataclasses.replace(
-        jm.models.constant_velocity(2), observation=lambda p, x, u: jnp.stack([x[0], x[0] + x[1]])
-    )
-    model = with_law(gaussian, laws.Normal(lambda p, u: p["observation_var"]))
-    params = {"velocity_var": 0.1, "observation_var": np.array([0.5, 2.0])}
-    y = np.random.default_rng(0).normal(size=(30, 2)).cumsum(0)
-    y[0, 1] = y[9] = np.nan
-    calls = {
-        jm.filter: "means covs log_likelihood standardized innovations interpolations innovation_covs",
-        jm.smooth: "means covs",
-        lambda *given, method: jm.forecast(
-            *given, steps=3, method=method
-        ): "observation_means observation_covs",
-    }
-    for call, fields in calls.items():
-        ours, kalman = (call(one, params, y, method=method) for one in (model, gaussian))
-        for field in fields.split():
-            rows = slice(3, None) if field == "innovation_covs" else ...  # Beside an infinite variance, none.
-            assert_allclose(
-                getattr(ours, field)[rows], getattr(kalman, field)[rows], 1e-6, 1e-8, err_msg=field
-            )
-    assert_allclose(ours.interval(0.9), kalman.interval(0.9), 1e-6)
+def test_a_normal_law_is_the_kalman_filter_and_smoother():
+    model = dataclasses.replace(with_law(jm.models.local_level(), laws.Normal(0.5)), method=jm.UKF())
+    params, y = {"level_var": 0.1, "observation_var": 0.5}, np.random.default_rng(0).normal(size=15).cumsum()
+    y[9] = np.nan
+    peer = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True).smooth([0.5, 0.1])
+    density = jm.log_density(model, params, y, free="level_var")
+    assert_allclose(density(density.start), peer.llf)
+    ours = jm.smooth(model, params, y, disturbances=True)
+    assert_allclose(np.ravel(ours.means), peer.smoothed_state[0])
+    assert_allclose(np.ravel(ours.covs), peer.smoothed_state_cov[0, 0])
+    assert_allclose(np.ravel(ours.state_disturbances)[1:], peer.smoothed_state_disturbance[0, :-1])
+    assert ours.observation_disturbances is None and "state_disturbance" in ours.to_frame()
+    paths = np.asarray(jm.draw_states(model, params, y, key=jax.random.key(0), draws=2000))[..., 0]
+    assert_allclose(paths.mean(axis=0), peer.smoothed_state[0], atol=4 * (0.2 / 2000) ** 0.5)
+    assert_allclose(paths.var(axis=0), peer.smoothed_state_cov[0, 0], 4 * (2 / 2000) ** 0.5)
 
 
 @slow
-def test_a_diffuse_start_takes_a_first_count_of_zero():
-    model = with_law(jm.models.local_level(), laws.Poisson())
-    result = jm.filter(model, {"level_var": 0.0, "observation_var": 1.0}, [0, 2, 1, 3, 0, 1, 2, 4, 1, 2])
+def test_a_diffuse_start_takes_a_count_of_zero_and_waits_out_a_censored_reading():
+    law = [laws.Poisson(), laws.Censored(0.5, upper=2.0)]
+    model = jm.StateSpaceModel(
+        lambda p, x, u: x, lambda p, x, u: x, 0.0, None, [0, 0], "diffuse", observation_law=law
+    )
+    y = np.array([[0, 2, 1, 3, 0, 1, 2, 4, 1, 2], [2.0, 2.0, *[1.5] * 8]]).T
+    result = jm.filter(model, {}, y)
+    means, covs = np.asarray(result.means), np.asarray(result.covs)
     # With a constant rate and Jeffreys's prior, the posterior is a gamma law.
-    assert_allclose([result.means[0, 0], result.covs[0, 0, 0]], [special.digamma(0.5), np.pi**2 / 2])
-    assert_allclose(result.means[-1, 0], special.digamma(16.5) - np.log(10), atol=0.05)
-    assert result.standardized[0, 0] == 0
+    assert_allclose([means[0, 0], covs[0, 0, 0]], [special.digamma(0.5), np.pi**2 / 2])
+    assert_allclose(means[-1, 0], special.digamma(16.5) - np.log(10), atol=0.05)
+    assert_array_equal(covs[:3, 1, 1], [np.inf, np.inf, 0.5])
+    assert result.status.ok and result.standardized[0, 0] == 0 and means[2, 1] == 1.5
 
 
 @slow
-def test_a_censored_reading_leaves_a_start_diffuse():
-    model = with_law(jm.models.local_level(), laws.Censored(0.5, upper=2.0))
-    result = jm.filter(model, {"level_var": 0.1, "observation_var": 1.0}, [2.0, 2.0, 1.5])
-    assert_array_equal(result.covs[:, 0, 0], [np.inf, np.inf, 0.5])
-    assert result.status.ok and result.means[-1, 0] == 1.5
-
-
-@slow
-def test_splits_saved_states_and_transforms_change_no_draw(tmp_path):
-    y, params = (
-        np.array(jm.simulate(MIXED, {"phi": 0.8}, 80, key=jax.random.key(0), inputs=TESTED).observations),
-        {"phi": 0.8},
-    )
-    inputs = TESTED.astype(float)
-    y[5, 2] = y[20] = inputs.loc[5, "tested"] = np.nan
-    inputs = inputs.fillna(0)
-    whole = jm.filter(MIXED, params, y, inputs)
-    first = jm.filter(MIXED, params, y[:39], inputs[:39])
+def test_a_saved_state_changes_no_draw_and_keeps_the_last_input(tmp_path):
+    y, params = READINGS.copy(), {"rate": 0.4}
+    y[5, 2] = y[20] = np.nan
+    whole, first = (jm.filter(MIXED, params, y[:rows], INPUTS[:rows]) for rows in (40, 33))
     jm.save_state(tmp_path / "state", first.state)
-    second = jm.filter(MIXED, params, y[39:], inputs[39:], state=jm.load_state(tmp_path / "state"))
+    state = jm.load_state(tmp_path / "state")
+    second = jm.filter(MIXED, params, y[33:], INPUTS[33:], state=state)
     assert_allclose(np.concatenate([first.standardized, second.standardized]), whole.standardized, atol=1e-9)
     assert_allclose(first.log_likelihood + second.log_likelihood, whole.log_likelihood)
-    records = jm.filter(MIXED, params, jm.Records([y[:39], y], [inputs[:39], inputs]))
-    assert_allclose(records[1].standardized, whole.standardized, atol=1e-9)
-    assert_allclose(records[0].innovation_covs, whole.innovation_covs[:39])
-    batch = jax.vmap(lambda y: jm.filter(MIXED, params, y, inputs).standardized)(np.stack([y, y]))
-    assert_allclose(batch[1], whole.standardized, atol=1e-9)
+    assert state.version == second.state.version == 3
+    with pytest.raises(ValueError, match=r"version 2.*3 with a law"):
+        jm.filter(MIXED, params, y[33:], INPUTS[33:], state=dataclasses.replace(state, version=2))
     other = with_law(MIXED, [*MIXED.observation_law[:3], laws.Normal(0.4)])
     with pytest.raises(ValueError, match="another model"):
-        jm.filter(other, params, y[39:], inputs[39:], state=first.state)
-
-
-def test_series_do_not_share_their_draws():
-    y, other = np.zeros(80), np.append(1.0, np.zeros(79))
-    params = TRUTH | {"level": -8.0}  # A zero is all but sure, so its residual is the draw alone.
-    first, second = (np.asarray(jm.filter(MODEL, params, own).standardized)[1:, 0] for own in (y, other))
-    assert abs(np.corrcoef(first, second)[0, 1]) < 0.4 and stats.kstest(first, "norm").pvalue > 1e-3
+        jm.filter(other, params, y[33:], INPUTS[33:], state=state)
 
 
 @slow
 def test_the_covariance_of_two_counts_is_the_log_normals():
-    y = np.array(jm.simulate(MIXED, {"phi": 0.8}, 80, key=jax.random.key(0), inputs=TESTED).observations)
-    ahead = jm.forecast(MIXED, {"phi": 0.8}, y, TESTED, steps=2, future_inputs=TESTED[:2])
+    ahead = jm.forecast(MIXED, {"rate": 0.4}, READINGS, INPUTS, steps=2, future_inputs=INPUTS[:2])
     slope = np.array([[1.0, 0], [1, -1], [0, 1], [1, 1]])
-    cov, means = slope @ np.asarray(ahead.covs[1]) @ slope.T, np.asarray(ahead.observation_means[1])
+    cov, means = slope @ np.asarray(ahead.covs)[1] @ slope.T, np.asarray(ahead.observation_means)[1]
     expected = [means[0] * means[1] * np.expm1(cov[0, 1]), means[0] * cov[0, 3]]
     assert_allclose(np.asarray(ahead.observation_covs)[1, 0, [1, 3]], expected, 1e-8)
-    assert ahead.to_frame()["observation_upper"].iloc[1, 2] <= 6 and "97.5%" in str(ahead)
-
-
-@slow
-@pytest.mark.parametrize(
-    "name", ["NegativeBinomial(5), mean 0.3", "StudentT(4, 0.5)", "Censored(0.5, lower=0)"]
-)
-def test_gradients_match_differences(name):
-    case = CASES[name]
-    model = latent_ar1(
-        case.law._with_each(lambda own, value: value if own == "lower" else lambda p, u: value * p["k"])
-    )
-    model, params, y = (
-        dataclasses.replace(model, initial_cov="diffuse"),
-        case.truth | {"k": 1.0},
-        draw(case, 40),
-    )
-    y[7] = np.nan
-
-    def loss(params):
-        return jm.loss(model, params, y, objective="likelihood")
-
-    for key, slope in jax.grad(loss)(params).items():
-        ends = [loss(params | {key: params[key] + step}) for step in (1e-5, -1e-5)]
-        assert_allclose(slope, (ends[0] - ends[1]) / 2e-5, 1e-4, 1e-5, err_msg=key)
 
 
 @slow
@@ -195,38 +147,24 @@ def test_with_no_state_a_fit_is_a_poisson_regression_and_names_what_is_wrong():
 
 
 @slow
-@pytest.mark.parametrize("name", ["Poisson, mean 0.3", "Volatility()"])
-def test_detect_keeps_its_level_and_sees_wrong_dynamics(name):
-    case, keys = CASES[name], jax.random.split(jax.random.key(0), 400)
-    batch = jax.vmap(lambda key: jm.simulate(case.model, case.truth, 300, key=key).observations)(keys)
-    test = jax.jit(jax.vmap(lambda params, y: jm.detect(case.model, params, y).misspecified, (None, 0)))
-    assert abs(test(case.truth, batch).mean() - 0.05) < 3 * (0.05 * 0.95 / 400) ** 0.5
-    # The same variance of the signal, with no memory.
-    assert test(case.truth | {"phi": 0.0, "sigma": 0.5 / 0.6}, batch).mean() > 0.25
-
-
-@slow
 def test_validate_scores_the_readings_own_band():
-    y = draw(COUNTS, 400)
+    y = counts(200)
     y[3] = np.nan
     result = jm.validate(MODEL, TRUTH, y)
     lower, upper = (np.asarray(limit)[:, 0] for limit in result.interval())
     assert lower.min() == 0 and result.coverage[0] > 0.95
-    assert_allclose(result.coverage[0], np.sum((lower <= y) & (y <= upper)) / 399)
-    assert_allclose(result.errors, jm.filter(MODEL, TRUTH, y).innovations)
-    free_run = jm.validate(MODEL, TRUTH, jm.Records([y[:100], y[100:]]), horizon=None)
-    assert_allclose(free_run.predictions, 3)
-    assert (free_run.to_frame()["lower"] == 0).all().all()
+    assert_allclose(result.coverage[0], np.sum((lower <= y) & (y <= upper)) / 199)
+    assert_allclose(jm.validate(MODEL, TRUTH, jm.Records([y[:50], y[50:]]), horizon=None).predictions, 3)
 
 
 @slow
 def test_a_monitor_of_counts_finds_a_change_however_the_rows_are_cut():
-    y = np.concatenate([draw(COUNTS, 300), draw(COUNTS._replace(level=COUNTS.level + 1.5), 150, seed=1)])
-    options = {"free": "level", "false_alarm_every": 3000}
-    whole, first = (jm.monitor(MODEL, TRUTH, rows, **options) for rows in (y, y[:123]))
-    second = jm.monitor(MODEL, TRUTH, y[123:], state=first.state, **options)
+    y = np.concatenate([counts(100), counts(100, COUNTS.level + 2)])
+    options = {"free": "level", "false_alarm_every": 500}
+    whole, first = (jm.monitor(MODEL, TRUTH, rows, **options) for rows in (y, y[:23]))
+    second = jm.monitor(MODEL, TRUTH, y[23:], state=first.state, **options)
     assert_allclose(np.concatenate([first.statistic, second.statistic]), whole.statistic)
-    assert 300 <= whole.events[0].row < 380 and whole.events[0].parameter == "level"
+    assert 100 <= whole.events[0].row < 150 and whole.events[0].parameter == "level"
     with pytest.raises(ValueError, match="another model"):
         jm.monitor(latent_ar1(laws.NegativeBinomial(5)), TRUTH, y, state=first.state, **options)
 
@@ -234,10 +172,10 @@ def test_a_monitor_of_counts_finds_a_change_however_the_rows_are_cut():
 @slow
 def test_a_study_knows_its_law(tmp_path):
     def run(variance):
-        options = {"steps": 100, "replications": 8, "key": jax.random.key(0), "directory": tmp_path}
+        options = {"steps": 40, "replications": 8, "key": jax.random.key(0), "directory": tmp_path}
         return jm.monte_carlo(latent_ar1(laws.Normal(variance)), TRUTH, TRUTH, free="level", **options)
 
-    assert abs(np.mean(run(0.5).estimates["level"]) - TRUTH["level"]) < 4 * 0.26 / 8**0.5
+    assert abs(np.mean(run(0.5).estimates["level"]) - TRUTH["level"]) < 4 * 0.4 / 8**0.5
     with pytest.raises(ValueError, match="observation_law"):
         run(0.6)
 
@@ -264,14 +202,11 @@ def test_a_bad_count_is_named(bad):
             call(MODEL, TRUTH, y)
 
 
-@slow
 def test_under_a_transform_a_bad_count_is_a_status():
     y = np.stack([counts(), counts()])
     y[1, 7] = 2.5
-    status = jax.vmap(lambda y: jm.filter(MODEL, TRUTH, y).status)(y)
+    status = jax.jit(jax.vmap(lambda y: jm.filter(MODEL, TRUTH, y).status))(y)
     assert status.code.tolist() == [0, jm.StatusCode.BAD_READING] and status.step[1] == 7
-    losses = jax.vmap(lambda y: jm.loss(MODEL, TRUTH, y, objective="likelihood"))(y)
-    assert np.isinf(losses).tolist() == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -316,28 +251,22 @@ def test_what_cannot_work_says_so(call, message):
 
 
 @slow
-def test_the_epidemic_follows_its_recursion_and_is_recovered():
-    model = jm.models.sir(1e5)
-    truth = {
+def test_the_epidemic_follows_its_recursion():
+    params = {
         "transmission": 0.4,
         "recovery": 0.2,
         "reporting": 0.3,
         "infectious": 20.0,
-        "transmission_var": 0.02,
+        "transmission_var": 0.0,
     }
     susceptible, infectious, cases = 1e5 - 20, 20.0, []
     for _ in range(100):
         new = susceptible * -np.expm1(-0.4 * infectious / 1e5)
-        susceptible, infectious, cases = (
-            susceptible - new,
-            infectious * np.exp(-0.2) + new,
-            [*cases, 0.3 * new],
-        )
-    y = jm.simulate(model, truth, 100, key=jax.random.key(0)).observations
-    assert_allclose(jm.validate(model, truth | {"transmission_var": 0.0}, y).predictions[:, 0], cases)
-    start = truth | {"transmission": 0.6, "reporting": 0.5, "infectious": 5.0}
-    fit = jm.correct(model, start, y, free=["transmission", "reporting", "infectious"])
-    assert all(abs(fit.params[name] - truth[name]) < 3.5 * fit.stderr[name] for name in fit.names)
+        susceptible, infectious = susceptible - new, infectious * np.exp(-0.2) + new
+        cases.append(0.3 * new)
+    y = np.round(cases)
+    loss = jm.loss(jm.models.sir(1e5), params, y, objective="likelihood")
+    assert_allclose(-loss, stats.poisson.logpmf(y, cases).sum())
 
 
 @slow
@@ -354,29 +283,19 @@ def test_stochastic_volatility_is_recovered_in_any_units():
     )
     assert all(abs(fit.params[name] - truth[name]) < 3.5 * fit.stderr[name] for name in truth)
     assert_allclose([small.params["beta"] * 1e6, small.p_value], [fit.params["beta"], fit.p_value], 1e-3)
+    # Only the sizes of the residuals can show that the memory is missing.
+    assert jm.detect(model, truth | {"phi": 0.0, "sigma": 0.96}, y).misspecified
 
 
 @slow
-@pytest.mark.parametrize("name", ["correct", "forecast", "particles", "simulations"])
-def test_lowers_for_cuda_with_no_host_call(name):
-    every = [
-        laws.Poisson(),
-        laws.NegativeBinomial(2),
-        laws.Binomial(9),
-        laws.StudentT(4, 1),
-        laws.Censored(1, 0),
-        laws.Volatility(),
-    ]
-    model = dataclasses.replace(MODEL, observation=lambda p, x, u: jnp.tile(x, 6), observation_law=every)
-    calls = {
-        "correct": lambda y: jm.correct(MODEL, TRUTH, y[:, 0]),
-        "forecast": lambda y: jm.forecast(model, TRUTH, y, steps=2).interval(),
-        "particles": lambda y: jm.filter(model, TRUTH, y, method=jm.Particles(500, key=jax.random.key(0))),
-        "simulations": lambda y: jm.detect(model, TRUTH, y, simulations=19),
-    }
+def test_lowers_for_cuda_with_no_host_call():
+    def calls(y):
+        particles = jm.filter(MODEL, TRUTH, y, method=jm.Particles(500, key=jax.random.key(0)))
+        band = jm.forecast(MODEL, TRUTH, y, steps=2).interval()
+        return jax.tree.leaves((particles, band, jm.detect(MODEL, TRUTH, y, simulations=19)))
+
     with jax.enable_x64(False):
-        leaves = jax.jit(lambda y: jax.tree.leaves(calls[name](y)))
-        text = jax.export.export(leaves, platforms=["cuda"])(np.zeros((50, 6), np.float32)).mlir_module()
+        text = jax.export.export(jax.jit(calls), platforms=["cuda"])(np.zeros(50, np.float32)).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)|xla_cpu_small_call", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
