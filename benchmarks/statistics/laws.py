@@ -5,14 +5,17 @@ python -m benchmarks.statistics.laws [PART ...] [--replications N] [--cases WORD
 
 import argparse
 
+import equinox as eqx
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxmisspec as jm
 from benchmarks.shared.latent import CASES, PHI, VARIANCE, grid_filter
 from benchmarks.shared.values import TRUTH
 
-ROWS, ON_GRID = 300, 5
+ROWS, ON_GRID, BATCH = 300, 5, 50
+SHARP = ("Poisson, mean 10,000", "Binomial(20,000)")  # These need a finer grid.
 BENT = jm.StateSpaceModel(
     lambda p, x, u: p["gamma"] * x, lambda p, x, u: x + p["bend"] * x**2, 0.5, 1.0, 0.0, "stationary"
 )
@@ -36,34 +39,44 @@ def likelihoods(options):
     for seed, name, case in _cases(options):
         gaps = [
             -jm.loss(case.model, case.truth, y, objective="likelihood")
-            - grid_filter(case, y, 2500 if name.endswith(("Poisson, mean 10,000", "000)")) else 300)[0]
+            - grid_filter(case, y, 2000 if name in SHARP else 300).log_likelihood
             for y in _series(case, ON_GRID, seed)
         ]
         print(f"  {name:34} {max(gaps, key=abs):+.2f}", flush=True)
 
 
-def calibration(options):
-    """A loop, since a batch of fits waits for its slowest, and plain calls share one compiled pass."""
-    count = options.replications or 2000
-    print(
-        f"{count:,} series: the size of `detect`, the coverage of level, phi and sigma, and the failed fits"
-    )
+@eqx.filter_jit
+def _tests(model, params, batches):
+    """Only what the p-value needs, so that the derivatives that rank the suspects are not computed."""
+
+    def test(y):
+        result = jm.detect(model, params, y)
+        return result.statistic, result.degrees_of_freedom
+
+    return jax.lax.map(jax.vmap(test), batches)
+
+
+def sizes(options):
+    count = BATCH * -(-(options.replications or 2000) // BATCH)
+    print(f"The share of {count:,} series on which `detect` rejects the true model")
     for seed, name, case in _cases(options):
-        model, truth, rows = case.model, case.truth, []
+        truth = jax.tree.map(np.float64, case.truth)
+        tests = _tests(case.model, truth, _series(case, count, seed).reshape(-1, BATCH, ROWS))
+        print(f"  {name:34} {np.mean(~(stats.chi2.sf(*tests) >= 0.05)):.1%}", flush=True)
+
+
+def coverage(options):
+    """A loop, since a batch of fits takes long to compile, and waits for its slowest."""
+    count = options.replications or 2000
+    print(f"Of {count:,} fits, the share that cover level, phi and sigma at 95%, and the share that failed")
+    for seed, name, case in _cases(options):
+        truth, rows = case.truth, []
         for y in _series(case, count, seed):
-            fit = jm.correct(model, truth, y)
-            errors = np.array([[float(own[key]) for key in truth] for own in (fit.params, truth, fit.stderr)])
-            covers = (np.abs(errors[0] - errors[1]) < 1.96 * errors[2]) & bool(fit.converged)
-            rows.append([bool(jm.detect(model, truth, y).misspecified), *covers, not fit.converged])
+            fit = jm.correct(case.model, truth, y)
+            values, sds = (np.array([float(own[key]) for key in truth]) for own in (fit.params, fit.stderr))
+            covers = (np.abs(values - list(truth.values())) < 1.96 * sds) & bool(fit.converged)
+            rows.append([*covers, not fit.converged])
         print(f"  {name:34}", *(f"{share:6.1%}" for share in np.mean(rows, axis=0)), flush=True)
-
-
-def _rejections(model, truth, rows, draws, keys):
-    def run(key):
-        y = jm.simulate(model, truth, rows, key=key).observations
-        return [jm.detect(model, truth, y, simulations=own).misspecified for own in (None, draws)]
-
-    return np.mean(jax.jit(lambda keys: jax.lax.map(run, keys))(keys), axis=1)
 
 
 def simulations(options):
@@ -73,17 +86,24 @@ def simulations(options):
         ("A bent sensor", BENT, {"gamma": 0.7, "bend": 0.2}, 1000, 39),
         ("AR(1)", jm.models.ar1(), TRUTH, 25, 199),
     ]:
-        plain, ranked = _rejections(model, truth, rows, draws, keys)
+
+        def run(key, model=model, truth=truth, rows=rows, draws=draws):
+            y = jm.simulate(model, truth, rows, key=key).observations
+            result = jm.detect(model, truth, y, simulations=draws)
+            return result.statistic, result.degrees_of_freedom, result.misspecified
+
+        *tests, ranked = jax.lax.map(run, keys)
+        plain, ranked = np.mean(stats.chi2.sf(*tests) < 0.05), np.mean(np.asarray(ranked))
         print(f"  {name}, {rows:,} rows: {plain:.1%}, and {ranked:.1%} with simulations={draws}", flush=True)
 
 
-PARTS = {part.__name__: part for part in (likelihoods, calibration, simulations)}
+PARTS = {part.__name__: part for part in (likelihoods, sizes, coverage, simulations)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--replications", type=int, help="2,000 for calibration and 1,000 for simulations")
+    parser.add_argument("--replications", type=int, help="2,000 by default, and 1,000 for simulations")
     parser.add_argument("--cases", default="", help="only the laws with this word in their name")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

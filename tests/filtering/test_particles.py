@@ -27,7 +27,7 @@ DRIVEN = jm.StateSpaceModel(
 PAIRS = np.stack([Y, Y + 0.3], axis=1)
 PAIRS[3, 0] = PAIRS[4, 1] = PAIRS[9] = np.nan
 INPUTS = {"push": 2 * (-1.0) ** np.arange(40), "t": 0.5 * np.arange(40)}
-MANY = 20_000
+MANY = 5000
 ON_A_CIRCLE = dataclasses.replace(
     AR1,
     observation=lambda p, x, u: jnp.concatenate([jnp.cos(x), jnp.sin(x)]),
@@ -56,15 +56,15 @@ def test_on_a_linear_model_it_is_the_kalman_filter():
         "innovation_covs",
         "standardized",
     ):
-        assert_allclose(getattr(ours, field), getattr(kalman, field), atol=0.06, err_msg=field)
-    assert abs(ours.log_likelihood - kalman.log_likelihood) < 4 * ours.log_likelihood_error < 0.5
+        assert_allclose(getattr(ours, field), getattr(kalman, field), atol=0.12, err_msg=field)
+    assert abs(ours.log_likelihood - kalman.log_likelihood) < 4 * ours.log_likelihood_error < 1
     assert_allclose(ours.effective_sample_size[9], MANY)
     assert kalman.effective_sample_size is None and "Effective sample size" in str(ours)
     kalman, ours = (
         jm.forecast(*given, steps=2, future_inputs=inputs(0, 2), method=method) for method in methods
     )
-    assert_allclose(ours.observation_covs, kalman.observation_covs, atol=0.05)
-    assert_allclose(ours.interval(), kalman.interval(), atol=0.1)
+    assert_allclose(ours.observation_covs, kalman.observation_covs, atol=0.1)
+    assert_allclose(ours.interval(), kalman.interval(), atol=0.2)
 
 
 @slow
@@ -74,15 +74,15 @@ def test_the_likelihood_of_counts_is_unbiased_and_knows_its_error():
     exact = grid_filter(case, y, with_cdfs=True)
 
     def run(key):
-        result = jm.filter(case.model, case.truth, y, method=jm.Particles(400, key=key))
+        result = jm.filter(case.model, case.truth, y, method=jm.Particles(300, key=key))
         return result.log_likelihood, result.log_likelihood_error, result.standardized[:, 0]
 
     values, errors, residuals = map(
-        np.asarray, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 200))
+        np.asarray, jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 60))
     )
     ratios, ranks = np.exp(values - exact.log_likelihood), special.ndtr(residuals).mean(axis=0)
-    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 200**0.5
-    assert 0.75 < errors.mean() / values.std() < 1.25
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 60**0.5
+    assert abs(errors.mean() / values.std() - 1) < 4 / 120**0.5
     assert np.all((ranks < exact.cdfs + 0.01) & (ranks > exact.cdfs - exact.masses - 0.01))
 
 

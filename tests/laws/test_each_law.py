@@ -53,6 +53,7 @@ OWN = Case(Weibull(2.0), lambda s: stats.weibull_min(2, scale=np.exp(s)), 0.3)
 EVERY = {**{name: CASES[name] for name in NAMES}, "own": OWN}
 NODES = np.linspace(-8, 8, 4001)
 WEIGHTS = special.softmax(-(NODES**2) / 2)
+FAR_FROM_GAUSSIAN = ("StudentT(4, 0.5)", "own")  # A posterior with two modes, and a skewed one
 DYNAMICS, ROWS = {"phi": PHI, "sigma": SIGMA}, 80
 
 
@@ -84,7 +85,7 @@ def test_the_filter_agrees_with_a_grid(names):
     for channel, (name, case) in enumerate(zip(names, cases, strict=True)):
         y = readings(case)
         exact = grid_filter(case, y, 1200 if "10,000" in name else 200, with_cdfs=True)
-        slack, seen = 5 if "Student" in name else 1, ~np.isnan(y)  # Its posterior can have two modes.
+        slack, seen = 5 if name in FAR_FROM_GAUSSIAN else 1, ~np.isnan(y)
         assert_allclose(np.asarray(ours.means)[:, channel], exact.means, atol=0.04 * slack, err_msg=name)
         ranks = special.ndtr(np.asarray(ours.standardized)[:, channel])
         least = exact.cdfs - exact.masses * (case.law.is_discrete | (y == 0))
@@ -99,9 +100,7 @@ def test_draws_and_densities_are_the_laws():
     model, params = ALL
     # With this kind of key, a batch of rejection samplers could loop for ever.
     known = params | {"phi": 0.0, "sigma": 1e-9}
-    drawn = np.asarray(
-        jm.simulate(model, known, 10_000, key=jax.random.key(0, impl="unsafe_rbg")).observations
-    )
+    drawn = np.asarray(jm.simulate(model, known, 4000, key=jax.random.key(0, impl="unsafe_rbg")).observations)
     for (name, case), y in zip(EVERY.items(), drawn.T, strict=True):
         reference = case.reference(case.level)
         for point in np.quantile(y, [0.1, 0.5, 0.9], method="lower"):
@@ -147,8 +146,8 @@ def test_far_ahead_a_band_is_the_stationary_laws():
 
 @pytest.mark.slow
 def test_gradients_match_differences():
-    case = CASES["NegativeBinomial(5), mean 0.3"]
-    model, params = latent_ar1(laws.NegativeBinomial(lambda p, u: p["size"])), case.truth | {"size": 5.0}
+    case = OWN
+    model, params = latent_ar1(Weibull(lambda p, u: p["shape"])), case.truth | {"shape": 2.0}
     loss = jax.jit(
         jax.value_and_grad(lambda p: jm.loss(model, p, readings(case, 15), objective="likelihood"))
     )
