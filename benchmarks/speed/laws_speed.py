@@ -111,5 +111,5 @@ def particle_rows(counts, rounds):
 
 def beside_particles(rounds, share):
     """With less than the whole `share` of the work, it leaves out 100,000 particles."""
-    law_rows(rounds)
+    law_rows(min(rounds, 3))
     particle_rows([(1000, 50)] + [(100_000, 4)] * (share == 1), min(rounds, 2))
