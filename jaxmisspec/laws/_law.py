@@ -172,7 +172,7 @@ class Law(eqx.Module):
 
 
 def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
-    """`poisson` takes no other kind of key. And with a batch of `rbg` keys, a rejection sampler never ends."""
+    """`poisson` takes no other kind of key. With a batch of `rbg` keys, a rejection sampler never ends."""
     if jax.random.key_impl(key) == "threefry2x32":
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
