@@ -13,7 +13,7 @@ import time
 
 import jax
 
-from benchmarks.speed import filtering, fitting, lengths, scaling, specialists, timing
+from benchmarks.speed import filtering, fitting, laws_speed, lengths, scaling, specialists, timing
 
 PARTS = {
     "filter": filtering.one_series,
@@ -24,6 +24,7 @@ PARTS = {
     "ring": filtering.large_ring,
     "lengths": lengths.other_lengths,
     "heston": fitting.heston,
+    "laws": laws_speed.beside_particles,
     "scaling": scaling.growth,
 }
 OPT_IN = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"

@@ -90,15 +90,13 @@ _MESSAGES = {
     ),
     StatusCode.UNSEEN_STATE: (
         "The state{what} sets a noise's variance, but no reading's mean depends on it. This filter cannot "
-        "learn a state from a variance, so the readings never move that state. Make the log variance "
-        "the signal "
-        "of observation_law=laws.Volatility(), or pass method=Particles(...)."
+        "learn a state from a variance, so the readings never move that state. Make the log variance the "
+        "signal of observation_law=laws.Volatility(), or pass method=Particles(...)."
     ),
     StatusCode.FEW_PARTICLES: (
         "The particles collapsed{where}: next to none of them explained the reading, so the result is rough, "
         "and the log-likelihood is likely too low. Check that reading, or use more particles. If the "
-        "readings "
-        "are far more precise than their predictions, use EKF() or UKF()."
+        "readings are far more precise than their predictions, use EKF() or UKF()."
     ),
     StatusCode.STEP_LIMIT: (
         "The optimiser did not converge within `max_steps`. Raise it, change the learning rate, or use the "

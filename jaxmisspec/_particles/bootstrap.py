@@ -26,7 +26,7 @@ Weights = Float[Array, " count"]
 
 # With fewer than this many particles' worth, a row's log-likelihood is off by a third or more.
 _FEWEST_EFFECTIVE = 10
-# The Monte Carlo error follows each particle's descendants for this many rows. Over more, too few lines survive.
+# The Monte Carlo error follows each particle's descendants for this many rows. Over more, too few survive.
 _GENERATIONS = 12
 _TABLE = 256
 
@@ -52,13 +52,19 @@ def as_key(data: UInt32[Array, " 2"]) -> PRNGKeyArray:
 def check_model(system: System, count: int) -> None:
     if system.is_diffuse.any():
         raise ValueError(
-            'Particles cannot be drawn from a "diffuse" start. Give the model an initial_mean and an initial_cov '
-            "that cover the first state, such as those of `smooth`'s first row with a wider variance."
+            'Particles cannot be drawn from a "diffuse" start. Give the model an initial_mean and an '
+            "initial_cov that cover the first state, such as those of `smooth`'s first row with a wider "
+            "variance."
+        )
+    if system.tangent is not None:
+        raise ValueError(
+            "Particles cannot run a model whose residual is shorter than its reading, since the mean of such "
+            "readings is no reading. Use EKF() or UKF(), and check them with detect(..., simulations=199)."
         )
     if system.has_feedback:
         raise ValueError(
-            "Particles cannot run this model, in which a variance follows a Gaussian filter's innovations. Use "
-            "EKF() or UKF()."
+            "Particles cannot run this model, in which a variance follows a Gaussian filter's innovations. "
+            "Use EKF() or UKF()."
         )
     size = count * (system.states * (system.states + 8) + system.channels * (2 * system.channels + 12))
     checks.fits_in_memory(f"{count:,} particles", size, system.dtype, "Use fewer.")
@@ -90,9 +96,12 @@ def belief_of(cloud: Float[Array, "count n"], weights: Weights | None = None) ->
     return Belief(mean, linalg.symmetrize(linalg.matmul((column * (cloud - mean)).T, cloud - mean)))
 
 
-def readings(system: System, cloud: Cloud, u: PyTree) -> tuple[Array, Array, Belief]:
+def readings(system: System, cloud: Cloud, u: PyTree, key: PRNGKeyArray) -> tuple[Array, Array, Belief]:
     """Each particle's signal and mean reading, and the mean and covariance of the reading."""
     means = signals = jax.vmap(lambda x: system.observation(x, u))(cloud)
+    if system.has_law and system.model._extension is not None:  # A repair may have put noise on the signal.
+        normals = jax.random.normal(jax.random.fold_in(key, 1), signals.shape, signals.dtype)
+        signals += jax.vmap(lambda x, normal: _noise(system.observation_cov(x, u), normal))(cloud, normals)
     if system.has_law:
         means, noises = jax.vmap(lambda own: system.laws(u).map(lambda law, s: law._moments(s), own))(signals)
     else:
@@ -166,7 +175,7 @@ def scan(
         (before, key_data, founders), (y, u, position) = carry, row
         later, of_move, of_parents = jax.random.split(as_key(key_data), 3)
         cloud = move(system, before, u, of_move)
-        signals, means, reading = readings(system, cloud, u)
+        signals, means, reading = readings(system, cloud, u, of_move)
         logs, tails = _judge(system, cloud, signals, y, u)
         total = logs.sum(axis=1)
         weights = jnp.exp(total - total.max())
@@ -197,7 +206,7 @@ def scan(
         is_sound = jnp.isfinite(log_likelihood + cloud.sum()) | (position >= length)
         return after, (keep(weighed), is_sound, weighed.effective_size)
 
-    carry = first["particles"], first["key"], numbers
+    carry: tuple[Array, ...] = first["particles"], first["key"], numbers
     (cloud, key_data, _), (kept, is_sound, sizes) = jax.lax.scan(
         advance, carry, (problem.y, system.inputs, jnp.arange(rows, dtype=np.int32))
     )

@@ -34,8 +34,8 @@ class Hints(NamedTuple):
         if self.suggests_law:
             which = "The readings" if np.all(np.any(self.counts, axis=0)) else "Some channels' readings"
             remarks.append(
-                f"{which} are small whole numbers, which Gaussian noise describes poorly. If they are counts, "
-                "give the model an observation_law, such as laws.Poisson()."
+                f"{which} are small whole numbers, which Gaussian noise describes poorly. If they are "
+                "counts, give the model an observation_law, such as laws.Poisson()."
             )
         if self.is_approximate:
             remarks.append(
@@ -59,7 +59,10 @@ def small_counts(y: Float[np.ndarray, "rows channels"]) -> Bool[np.ndarray, "row
 
 @eqx.filter_jit
 def _bend_marks(series: Series) -> Bool[Array, " marks"]:
-    """One if the model bends, else none. The answer is in the shape, so it is traced once and never compiled."""
+    """One if the model bends, else none.
+
+    The answer is in the shape, so it is traced once and never compiled.
+    """
     found = []
 
     def of_record(problem: Problem, params: PyTree, _: Any = None) -> tuple[None, Status]:

@@ -179,7 +179,9 @@ def log_density(
             at `params`.
     """
     series, _ = read_series(model, params, y, inputs, method)
-    scoring = objectives.read_scoring(series.y.shape, series.method, "likelihood", "innovation", 1, burn_in)
+    scoring = objectives.read_scoring(
+        series.y.shape, series.method, "likelihood", "innovation", 1, burn_in, model.observation_law
+    )
     entries = parameters.select_free(model, series.layout, free)
     if not entries:
         raise ValueError("No parameter is free, so the density has no argument. Name some in `free`.")

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base import checks, linalg
-from ._law import Law
+from ._law import Law, as_threefry
 
 GivenLaws = Law | tuple[Law, ...]
 Values = Float[Array, "*rows channels"]
@@ -110,7 +110,7 @@ class ChannelLaws(NamedTuple):
         return _joined([function(law, *own) for law, own in self._parts(arguments)], -1)
 
     def scan(self, step: Callable[..., Any], carry: Any, *arguments: Any) -> tuple[Any, Any]:
-        """`step(carry, law, *arguments)` for one channel after another. The arguments' first axis is theirs."""
+        """`step(carry, law, *arguments)` for one channel after another, along the arguments' first axis."""
         outputs = []
         for law, own in self._parts(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments)):
             own = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), own)
@@ -119,7 +119,7 @@ class ChannelLaws(NamedTuple):
         return carry, _joined(outputs, 0)
 
     def where(self, observed: Bool[Array, "*rows channels"], y: Values) -> tuple["ChannelLaws", Values]:
-        """With harmless values in place of a missing reading and its law's arguments, which may be NaN too."""
+        """With harmless values for a missing reading and its law's arguments, which may be NaN too."""
         groups = (
             jax.tree.map(
                 functools.partial(lambda seen, leaf: jnp.where(seen | ~jnp.isnan(leaf), leaf, 1), seen), law
@@ -150,7 +150,7 @@ class ChannelLaws(NamedTuple):
         checks.fits_in_memory(f"{signals.size:,} draws", 16 * signals.size, signals.dtype, "Ask for fewer.")
         drawn = self.map(
             lambda law, key, signal: jnp.asarray(law.draw(key, signal), signal.dtype),
-            jax.random.split(key, signals.shape),
+            jax.random.split(as_threefry(key), signals.shape),
             signals,
         )
         return jnp.where(self.faults(jnp.zeros_like(signals))[0] | ~jnp.isfinite(signals), jnp.nan, drawn)

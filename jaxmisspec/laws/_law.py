@@ -134,7 +134,7 @@ class Law(eqx.Module):
         return quadrature.condition(functools.partial(self._log_density, y), mean, variance)
 
     def _locate(self, y: Number, guess: Number) -> tuple[Number, Number]:
-        """The signal's mean and variance after one reading, from a diffuse start. Infinite if it tells nothing.
+        """The signal's mean and variance after a diffuse start and one reading. Infinite if it is no help.
 
         The prior is Jeffreys's: under a flat one, a count of 0 would leave no law.
         """
@@ -169,6 +169,13 @@ class Law(eqx.Module):
         means, variances = jax.vmap(self._moments)(mean + linalg.safe_sqrt(variance) * nodes)
         centre = jnp.sum(weights * means)
         return centre, jnp.sum(weights * (variances + (means - centre) ** 2))
+
+
+def as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """`poisson` takes no other kind of key. With a batch of `rbg` keys, a rejection sampler never ends."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="threefry2x32")
 
 
 def from_one_side(is_above: Bool[Array, ""], tail: Number, at: Number) -> Tails:

@@ -75,7 +75,7 @@ def test_without_process_noise_a_system_follows_its_own_librarys_simulation():
 
 @pytest.mark.slow
 def test_forecasts_and_later_rows_are_statsmodels():
-    results = statsmodels_case("a quadratic trend with an offset").thing
+    results = statsmodels_case("an offset quadratic trend").thing
     ours = jm.forecast(*jm.convert(results), Y, pd.DataFrame(EXOG), steps=4, future_inputs=EXOG[:4])
     assert_allclose(ours.observation_means[:, 0], results.forecast(4, exog=EXOG[:4]))
     later = results.extend(Y[:20], exog=EXOG[:20])

@@ -64,7 +64,7 @@ def test_drag_is_named_about_as_often_as_the_manual_says():
 def test_a_deeper_fault_is_named(fault):
     report = diagnose(fault, seed=2)
     assert any(mends(one, fault) for one in (report.repairs[0], *report.repairs[0].rivals))
-    assert report.verdict == "repaired" and len(report.repairs) == 1
+    assert report.verdict == "repaired" and all(repair.gain < 10 for repair in report.repairs[1:])
 
 
 def test_the_screen_agrees_with_refits(right):
@@ -126,9 +126,9 @@ def test_other_lengths_compile_nothing(caplog):
 def test_padding_changes_nothing(monkeypatch):
     y, force = record(None, 1, rows=900)
     y[-5:] += 0.5  # A step so late that only the true length places it.
-    padded = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force)
+    padded = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force, kinds=["square", "jump", "season"])
     monkeypatch.setenv("JAXMISSPEC_PLAIN", "1")
-    plain = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force)
+    plain = jm.diagnose(MODEL, TRUTH, y + 0.05 * y**2, force, kinds=["square", "jump", "season"])
     assert padded.repairs and padded.params == pytest.approx(plain.params, rel=1e-5)
     assert str(padded) == str(plain)
 

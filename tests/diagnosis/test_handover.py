@@ -33,7 +33,7 @@ def test_a_term_shapes_the_noise_within_a_step():
         1.0,
     )
     y = x[1:] + 0.05 * rng.normal(size=1000)
-    report = jm.diagnose(model, {"gain": 1.0}, y, force)
+    report = jm.diagnose(model, {"gain": 1.0}, y, force, kinds=["linear", "cubic", "noise"])
     (repair,) = report.repairs
     assert (repair.kind, repair.equation) == ("linear", "x[0]")
     assert report.model.transition_cov(report.params, jnp.zeros(1), 0.0) == pytest.approx(variance, rel=0.02)

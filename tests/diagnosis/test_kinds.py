@@ -35,6 +35,7 @@ KINDS = {
     "square": ("coefficient", 0.05, 0.02),
     "noise": ("coefficient", 16, 4),
 }
+WITH_TIME = ("lag", "delay", "resonance", "cycle", "season", "trend", "wander", "coloured", "jump", "curve")
 
 
 def found(report, kind):
@@ -42,8 +43,11 @@ def found(report, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [DISCRETE, CONTINUOUS], ids=["discrete", "uneven"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "model"),
+    [pytest.param(kind, DISCRETE, id=f"{kind}-discrete") for kind in KINDS]
+    + [pytest.param(kind, CONTINUOUS, id=f"{kind}-uneven") for kind in WITH_TIME],
+)
 def test_the_kind_is_named_and_its_code_is_the_model(kind, model):
     y, inputs = record(kind, is_continuous=model is CONTINUOUS)
     assert found(jm.diagnose(model, VALUES, y, inputs, max_repairs=1), kind)

@@ -167,7 +167,7 @@ def test_two_channels_with_gaps_under_other_filters(method):
     second = lagged(0, sensor_sd=0)[0] + 0.1 * np.random.default_rng(1).normal(size=ROWS)
     y = pd.DataFrame({"near": first, "far": second + 0.4 * (np.arange(ROWS) >= 250)})
     y.loc[1::3, "near"], y.loc[90, "far"] = np.nan, 9.0
-    report = jm.diagnose(model, VALUES, y, inputs, method=method)
+    report = jm.diagnose(model, VALUES, y, inputs, method=method, kinds=["offset", "drift", "jump", "change"])
     (repair,) = report.repairs
     assert (repair.kind, repair.equation) == ("jump", "y[1]") and abs(repair.row - 250) <= 1
     assert np.argwhere(report.outliers).tolist() == [[90, 1]]
@@ -200,7 +200,9 @@ def test_float32_with_no_free_parameter_and_no_rank_promotion():
     y, inputs = lagged(0, lambda x, u, *_: 0.1 * u**2)
     model = jm.StateSpaceModel(LAG.transition, LAG.observation, 0.04, 0.01, 0.0, 1.0)
     with jax.enable_x64(False), jax.numpy_rank_promotion("raise"):
-        report = jm.diagnose(model, VALUES, y.astype("float32"), inputs.astype("float32"), free=[])
+        report = jm.diagnose(
+            model, VALUES, y.astype("float32"), inputs.astype("float32"), free=[], max_repairs=1
+        )
     assert [repair.term for repair in report.repairs] == ["push**2"] and report.fit is None
     assert abs(report.repairs[0].coefficient - 0.1) < 0.02 and "push**2" in str(report)
 

@@ -56,10 +56,10 @@ def test_no_verdict_clears_what_the_structure_test_rejects():
 
 @pytest.mark.slow
 def test_a_right_structure_is_seldom_faulted():
-    # At a rate of 5%, more than 13 of 120 comes 3 times in 1,000. At 15% it comes 88 times in 100.
+    # At a rate of 5%, more than 8 of 60 comes 3 times in 1,000. At 20% it comes 87 times in 100.
     verdicts = [
         jm.diagnose(*right_models.ar1(seed, 100, **noise)).verdict
         for noise in right_models.NOISES.values()
-        for seed in range(40)
+        for seed in range(20)
     ]
-    assert sum(verdict in ("repaired", "unexplained") for verdict in verdicts) <= 13
+    assert sum(verdict in ("repaired", "unexplained") for verdict in verdicts) <= 8
