@@ -1,4 +1,4 @@
-"""Right models of several kinds, with data from NumPy alone: clean, with outliers, or with Student's noise."""
+"""Right models of several kinds, drawn by NumPy alone: clean, with outliers, or with Student's noise."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,4 @@
-"""The time of `diagnose`: with compilation and after it, for ten times the rows, and for ten states.
+"""The time of `diagnose`: with compilation and after it, for ten times the rows, and for 15 states.
 
 python -m benchmarks.speed.diagnosis
 
@@ -17,20 +17,23 @@ from benchmarks.speed.timing import peak_megabytes
 
 
 def chain(cubic):
-    """Five masses in a row, pushed at the first and read at both ends. The middle one's spring stiffens."""
+    """Seven masses in a row, pushed at the first by a slow motor.
+
+    Six are read, and the third's spring stiffens.
+    """
 
     def motion(p, x, u):
-        position, speed = x[:5], x[5:]
+        position, speed, force = x[:7], x[7:14], x[14:]
         pull = jnp.diff(jnp.pad(position, 1), 2)
-        extra = np.eye(5)[0] * u + np.eye(5)[2] * cubic * position[2] ** 3
-        return jnp.concatenate([speed, p["stiffness"] * pull - p["damping"] * speed + extra])
+        extra = np.eye(7)[0] * force + np.eye(7)[2] * cubic * position[2] ** 3
+        return jnp.concatenate([speed, p["stiffness"] * pull - p["damping"] * speed + extra, 3 * (u - force)])
 
     return jm.StateSpaceModel(
         transition=jm.discretize(motion, 0.1),
-        observation=lambda p, x, u: jnp.array([x[0], x[4]]),
-        transition_cov=lambda p, x, u: np.repeat([0.0, 1.0], 5) * p["speed_var"],
+        observation=lambda p, x, u: x[:6],
+        transition_cov=lambda p, x, u: np.repeat([0.0, 1.0], [7, 8]) * p["speed_var"],
         observation_cov=lambda p, x, u: p["sensor_var"],
-        initial_mean=np.zeros(10),
+        initial_mean=np.zeros(15),
         initial_cov=0.1,
         bounds={"speed_var": (0, None), "sensor_var": (0, None)},
     )
@@ -57,14 +60,19 @@ def main():
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     short, long = (
-        measure(f"{rows:,} rows", MODEL, TRUTH, [record("spring", seed, rows) for seed in range(4)])
+        measure(f"{rows:,} rows", MODEL, TRUTH, [record("spring", seed, rows) for seed in range(3)])
         for rows in (1000, 10_000)
     )
     print(f"Ten times the rows cost {long / short:.1f} times as much.")
-    params, inputs = {name: TRUTH[name] for name in TRUTH if name != "gain"}, record(None, 0)[1]
+    params, inputs = {name: TRUTH[name] for name in TRUTH if name != "gain"}, record(None, 0, 2000)[1]
     truth = chain(-2.0)
-    draws = (jm.simulate(truth, params, 1000, key=jax.random.key(seed), inputs=inputs) for seed in range(2))
-    measure("10 states", chain(0.0), params, [(draw.observations, inputs) for draw in draws])
+    draws = (jm.simulate(truth, params, 2000, key=jax.random.key(seed), inputs=inputs) for seed in range(2))
+    measure(
+        "15 states, 6 channels, 2,000 rows",
+        chain(0.0),
+        params,
+        [(draw.observations, inputs) for draw in draws],
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How well a fit predicts: one step ahead and in a free run, on the rows that it was fitted on and on others."""
+"""How well a fit predicts: one step ahead and in a free run, on its own rows and on held-out ones."""
 
 from typing import Any, NamedTuple
 

@@ -177,7 +177,7 @@ class Round:
         )
 
     def refined(self, trial: Trial) -> Trial:
-        """A further parameter must gain as much as tells two rivals apart, and one may go for less than that."""
+        """A further parameter must gain as much as tells two rivals apart. One may go for less."""
         seen, survey = {trial.term}, self.rules.surveyor(self.fit)
         for _ in range(_MOST_REFINEMENTS):
             best, price = trial.fit, max(RIVALRY * trial.inflation, _LEAST_REFINEMENT * trial.gain)

@@ -19,7 +19,7 @@ _COLOURED = 1e-3  # The p-value of the structure test, below which the rows' sco
 
 
 def _inflation(fit: Fit) -> float:
-    """How much the likelihood overstates the evidence for the last term: by heavy tails, or by colour (HAC)."""
+    """How much the likelihood overstates the evidence for the last term: by heavy tails or colour (HAC)."""
     if fit.runs_free:
         return long_run_ratio(fit.run.residuals.standardized)
     places, assessed = np.concatenate([np.zeros(0, int), *fit.program.places[-1].values()]), fit.assessment

@@ -115,7 +115,7 @@ class Test(NamedTuple):
 
     @property
     def p_of_dynamics(self) -> float:
-        """On the host: the p-value of the moments without the tails, which keeps its level if they are heavy."""
+        """On the host: the p-value without the tails, which keeps its level if they are heavy."""
         return self._tail(self.of_dynamics if self.has_heavy_tails else self.of_moments)
 
 

@@ -1,4 +1,4 @@
-"""Score (Lagrange multiplier) tests on standardised innovations, less what the fitted values can do as well."""
+"""Score (Lagrange multiplier) tests on standardised innovations, less what the fit can do as well."""
 
 import functools
 import math

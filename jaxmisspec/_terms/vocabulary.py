@@ -130,7 +130,7 @@ def rounded(value: float, error: float = 0.0) -> str:
 
 
 def literal(value: Any, scale: float | None = None) -> str:
-    """A number or a vector as code, to ten digits: of `scale`, if that is given, as for a place on an axis."""
+    """A number or a vector as code, to ten digits: of `scale`, if given, as for a place on an axis."""
     if np.ndim(value):
         return f"jnp.array([{', '.join(literal(entry, scale) for entry in value)}])"
     more = math.ceil(math.log10(abs(value) / scale)) if scale and abs(value) > scale else 0

@@ -42,7 +42,7 @@ class Coloured(Term):
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
-        """To first order, a filter's estimate of coloured noise is a fading sum of its earlier corrections."""
+        """To first order, a filter's estimate of coloured noise is a fading sum of its corrections."""
         for equation in np.flatnonzero(survey.has_noise | survey.has_law).tolist():
             faded = np.stack(
                 [survey.filtered([0, 1], [1, -m], survey.kicks[:, equation]) for m in _MEMORIES], axis=1

@@ -53,7 +53,7 @@ class Cycle(Term):
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
-        """To first order, a filter's estimate of a cycle is a fading, turning sum of its earlier corrections."""
+        """To first order, a filter's estimate of a cycle is a fading, turning sum of its corrections."""
         grid = np.exp(
             np.arange(math.log(_SHORTEST), math.log(max(survey.longest / 5, 1)), math.log(_SPACING))
         )

@@ -91,7 +91,7 @@ class Lag(Follower):
                 yield Candidate(term, scores.max(), 2, is_underrated=is_store)
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
-        """A store is grown in full: with its own noise, and a link to each variable that its equation uses."""
+        """A store is grown in full: its own noise, and a link to each variable that its equation uses."""
         if self.column != NOWHERE or self.source >= survey.states or self.equation >= survey.states:
             return
         slopes, grown = survey.equations.slopes[:, self.equation].mean(axis=0), []
