@@ -9,6 +9,12 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+EXHAUSTIVE = [
+    line
+    for line in Path(__file__).with_name("exhaustive.txt").read_text("utf-8").splitlines()
+    if line[0] != "#"
+]
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -16,6 +22,8 @@ def pytest_collection_modifyitems(items):
         marker = item.get_closest_marker("slow_except")
         if marker and item.callspec.id not in marker.args:
             item.add_marker(pytest.mark.slow)
+        if any(case in item.nodeid for case in EXHAUSTIVE):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -15,8 +15,8 @@ from .moments import Moments, Rows
 # many independent tries (Andrews, 1993).
 EDGE, BREAK_TRIES = 0.05, 50
 FEWEST_CYCLES = 2.5
-# Each test's share of the level, beside the moments'.
-SHARE = 0.05
+# Each test's share of the level, on top of the moments'. So both add a twentieth to the size.
+SHARE = 0.025
 # A line stands this far above the median of the periodogram around it.
 _SHARPNESS, _NEIGHBOURS = 12, 8
 

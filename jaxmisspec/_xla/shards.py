@@ -46,8 +46,11 @@ def on_own_shard(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any
         array = jax.lax.pcast(array, tuple(axes - _axes(array)), to="varying")
         return _retype().bind(array, old=axes, new=frozenset())
 
-    result = function(jax.tree.map(enter, arrays))
-    return jax.tree.map(lambda leaf: _retype().bind(leaf, old=_axes(leaf), new=axes), result)
+    def leave(leaf: Any) -> Any:
+        is_constant = jax.typeof(leaf).sharding.mesh.empty  # NumPy made it, and it is on no mesh.
+        return leaf if is_constant else _retype().bind(leaf, old=_axes(leaf), new=axes)
+
+    return jax.tree.map(leave, function(jax.tree.map(enter, arrays)))
 
 
 def _explicit_mesh(leaves: list[Any]) -> Any:

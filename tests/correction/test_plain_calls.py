@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxmisspec as jm
 from benchmarks.shared.linear import linear_case
 from benchmarks.shared.values import GUESS, TRUTH
+from jaxmisspec._correction import correct
 from jaxmisspec._innovations.residuals import Coverage
 from jaxmisspec._residuals import moments, objectives
 from jaxmisspec._xla import takeover
@@ -56,6 +57,7 @@ def test_a_plain_detection_of_several_channels_is_the_one_under_jit():
 def test_a_result_does_not_depend_on_how_many_calls_came_before(monkeypatch):
     model, y = dataclasses.replace(AR1, transition=lambda p, x, u: p["gamma"] * x), ar1_series(rows=300)
     monkeypatch.setattr(takeover, "_CALLS_ON_HOST", 1)
+    monkeypatch.setattr(correct, "_takeover", takeover.Takeover())
     first, verdict = jm.correct(model, GUESS, y), jm.detect(model, GUESS, y)
     assert compilations(lambda: assert_same_fit(jm.correct(model, GUESS, y), first))
     assert str(jm.detect(model, GUESS, y)) == str(verdict)
