@@ -19,6 +19,7 @@ from .surveying import Surveyor, estimate_of
 # Ratios of root mean squares. Beyond the first a run is worse. One stretch that a held-out fit must
 # extrapolate to can give the second, and no luck explains the third.
 _WORSE, _MUCH_WORSE, _FAR_WORSE = 1.1, 1.5, 2.0
+_SLIGHTLY_WORSE = 1.03
 _MENDED = 1e-3  # The structure test's p-value
 _STEADY, _MOST = 1.5, 0.75  # Standard errors, and a share of the blocks
 # A channel runs free well if its error is below this share of its sd. One that wanders has no run to spoil.
@@ -94,8 +95,13 @@ class Guards:
         ours, theirs = held_out(fit), held_out(before)
         if not fit.runs_free:
             runs = _common(ours.one_step, theirs.one_step)
+            ratios = np.divide(
+                *(np.nansum(np.abs(run), axis=0) for run in runs)
+            )  # No wild row can hide this.
             is_worse = self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))
-            if is_worse.any():
+            # A term in the mean that predicts no better has gained by bending the variance.
+            is_idle = not fit.terms[-1]._is_noise and ratios.min() > 1 and ratios.max() > _SLIGHTLY_WORSE
+            if is_worse.any() or is_idle:
                 return "it predicts the rows that it was not fitted on worse"
             # Many values can follow any misfit. They must foretell some too.
             gains = np.array(

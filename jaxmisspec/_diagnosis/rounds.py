@@ -58,6 +58,11 @@ def _is_weak(term: Term) -> bool:
     return term._is_noise or (term._is_tied and term.counts_rows)
 
 
+def _comes_before(term: Term, other: Term) -> bool:
+    """Residuals that follow one another have squares that do so too. So their colour is mended first."""
+    return term._family == "noise" and bool(term.states) and other._family == "variance"
+
+
 class Round:
     """A free run's round is given the `filtering` one, since only a filter can tell that a break is real."""
 
@@ -135,6 +140,8 @@ class Round:
 
         def least_score(other: Trial) -> float:
             if math.isnan(other.entry.score):  # A noise of the wrong size says nothing of what else is wrong.
+                return 0.0
+            if _comes_before(term, other.term):
                 return 0.0
             top = min(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
             if _is_weak(other.term) and not _is_weak(term):
@@ -341,6 +348,9 @@ class Round:
         return weak
 
     def _best(self, left: list[Trial]) -> Trial | None:
+        # Only a clear colour, since a variance that changes can feign a slight one.
+        clear = [t.term for t in left if t.log_p < 2 * math.log(self.level)]
+        left = [t for t in left if not any(_comes_before(term, t.term) for term in clear)]
         return self._explanation(self._simplest(left), left) if left else None
 
     @functools.cached_property

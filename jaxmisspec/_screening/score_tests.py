@@ -78,7 +78,9 @@ class Break(NamedTuple):
 class Scores:
     """`colour` deflates the statistics of a free run, whose errors are far from independent."""
 
-    def __init__(self, run: Sensitivity, scoring: Scoring, ages: np.ndarray, epsilon: float) -> None:
+    def __init__(
+        self, run: Sensitivity, scoring: Scoring, ages: np.ndarray, epsilon: float, is_free: np.ndarray
+    ) -> None:
         share, runs_free, self.has_law = scoring.outliers, scoring.runs_free, bool(scoring.laws)
         self.scored: Bool[np.ndarray, "rows channels"] = run.coverage.scored
         self.ages, self._rounding, errors = ages, epsilon**0.55, run.residuals.standardized
@@ -94,7 +96,10 @@ class Scores:
         # The errors in the mean and then in the variance, and their slopes: a score is a sum of products.
         slopes = np.stack([-of_mean, of_variance / 2**0.5], axis=1) * self.weights
         self.effects: Regressors = np.moveaxis(slopes[:, 0], 0, -1)  # Of each fitted value on the mean
-        basis = orthonormal_basis(np.nan_to_num(slopes.reshape(len(slopes), 2 * errors.size).T), epsilon)
+        # A value at its bound can go no further, so it cannot do what a term would.
+        basis = orthonormal_basis(
+            np.nan_to_num(slopes.reshape(len(slopes), 2 * errors.size)[is_free].T), epsilon
+        )
 
         def unexplained(own: np.ndarray) -> Float[np.ndarray, "rows channels"]:
             values = np.stack([own, np.where(self.scored & (not runs_free), own**2 - 1, 0) / 2**0.5])

@@ -55,6 +55,16 @@ def test_no_verdict_clears_what_the_structure_test_rejects():
 
 
 @pytest.mark.slow
+def test_a_value_at_its_bound_hides_no_term():
+    """With its variance below zero, the sensor's noise could imitate these steps' colour."""
+    y = np.cumsum(scipy.signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=200)))
+    report = jm.diagnose(
+        jm.models.local_level(), {"level_var": 1.0, "observation_var": 1.0}, y, kinds="coloured"
+    )
+    assert report.repairs[0].values["memory"] == pytest.approx(0.6, abs=0.2)
+
+
+@pytest.mark.slow
 def test_a_right_structure_is_seldom_faulted():
     # At a rate of 5%, more than 8 of 60 comes 3 times in 1,000. At 20% it comes 87 times in 100.
     verdicts = [
