@@ -19,7 +19,7 @@ from .surveying import Surveyor, estimate_of
 # Ratios of root mean squares. Beyond the first a run is worse. One stretch that a held-out fit must
 # extrapolate to can give the second, and no luck explains the third.
 _WORSE, _MUCH_WORSE, _FAR_WORSE = 1.1, 1.5, 2.0
-_SLIGHTLY_WORSE = 1.03
+_SLIGHTLY_WORSE = 1.01
 _MENDED = 1e-3  # The structure test's p-value
 _STEADY, _MOST = 1.5, 0.75  # Standard errors, and a share of the blocks
 # A channel runs free well if its error is below this share of its sd. One that wanders has no run to spoil.
@@ -67,6 +67,15 @@ def states_moved(fit: Fit, before: Fit) -> Float[np.ndarray, " states"]:
     return np.sqrt(np.mean((ours - theirs) ** 2, axis=0)) / np.maximum(spread, 1e-300)
 
 
+def _bends_variance(fit: Fit, before: Fit) -> str | None:
+    """Terms in the mean that predict even their own rows worse have gained through the variance."""
+    if fit.runs_free or any(term._is_noise for term in fit.terms if term not in before.terms):
+        return None
+    ratios = np.divide(*map(rmse, _common(in_sample(fit).one_step, in_sample(before).one_step)))
+    is_worse = ratios.min() > 1 and ratios.max() > _SLIGHTLY_WORSE
+    return "it predicts the next row worse, and only imitates a changing variance" if is_worse else None
+
+
 class Guards:
     def __init__(self, unrepaired: Fit, surveyor: Surveyor) -> None:
         self.unrepaired, self.setting, self.surveyor = unrepaired, unrepaired.setting, surveyor
@@ -88,20 +97,14 @@ class Guards:
     def harm(self, fit: Fit, *others: Fit) -> str | None:
         """Beside these fits, and beside the unrepaired one."""
         earlier = dict.fromkeys([*others, self.unrepaired])
-        reasons = (self._spoils_run(fit, one) for one in earlier)
+        reasons = (self._spoils_run(fit, one) or _bends_variance(fit, one) for one in earlier)
         return next(filter(None, reasons), None) or self._leaves_reach(fit) or self._deafens(fit)
 
     def _on_other_rows(self, fit: Fit, before: Fit) -> str | None:
         ours, theirs = held_out(fit), held_out(before)
         if not fit.runs_free:
             runs = _common(ours.one_step, theirs.one_step)
-            ratios = np.divide(
-                *(np.nansum(np.abs(run), axis=0) for run in runs)
-            )  # No wild row can hide this.
-            is_worse = self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))
-            # A term in the mean that predicts no better has gained by bending the variance.
-            is_idle = not fit.terms[-1]._is_noise and ratios.min() > 1 and ratios.max() > _SLIGHTLY_WORSE
-            if is_worse.any() or is_idle:
+            if np.any(self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))):
                 return "it predicts the rows that it was not fitted on worse"
             # Many values can follow any misfit. They must foretell some too.
             gains = np.array(

@@ -45,6 +45,12 @@ def _polished(fit: Fit) -> Fit:
     return later if np.isfinite(later.deviance) else fit
 
 
+def _safely_polished(fit: Fit, rules: Rules) -> Fit:
+    """The guards judged a rough fit, and the last steps can go far along a ridge."""
+    later = _polished(fit)
+    return later if not fit.terms or rules.guards.harm(later) is None else fit
+
+
 def _too_few(count: int, free: int) -> str | None:
     if count >= max(_LEAST_VALUES, _VALUES_A_PARAMETER * free):
         return None
@@ -148,7 +154,7 @@ def _for_filtering(outcome: Outcome, rules: Rules, most: int) -> None:
         fit = _taking(finding, outcome, rules)
         cleaned = bad_readings.set_aside(rules.fitter, fit)
         fit = cleaned if cleaned is fit or rules.guards.harm(cleaned) is None else fit
-    outcome.filtering = outcome.final = _polished(fit)
+    outcome.filtering = outcome.final = _safely_polished(fit, rules)
 
 
 def _for_simulation(outcome: Outcome, of_filter: Rules, rules: Rules, most: int) -> None:
@@ -174,7 +180,7 @@ def _for_simulation(outcome: Outcome, of_filter: Rules, rules: Rules, most: int)
         filtering = (
             bad_readings.set_aside(of_filter.fitter, later) if np.isfinite(later.deviance) else filtering
         )
-    outcome.final = _polished(fit)
+    outcome.final = _safely_polished(fit, rules)
 
 
 def _place(term: Term, fit: Fit) -> int | None:
