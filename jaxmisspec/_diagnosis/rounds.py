@@ -351,6 +351,11 @@ class Round:
         # Only a clear colour, since a variance that changes can feign a slight one.
         clear = [t.term for t in left if t.log_p < 2 * math.log(self.level)]
         left = [t for t in left if not any(_comes_before(term, t.term) for term in clear)]
+        lasting = [trial for trial in left if not _is_weak(trial.term)]
+        top = max(lasting, key=lambda trial: trial.adjusted_gain(trial.inflation), default=None)
+        # Records that differ make every term's rows dependent, so they are told apart first.
+        if top is not None and top.term._owns and top.gain >= max(trial.gain for trial in left):
+            return top
         return self._explanation(self._simplest(left), left) if left else None
 
     @functools.cached_property

@@ -11,7 +11,7 @@ from ..._screening.score_tests import log_tail
 from ..._screening.survey import Survey
 from ..estimate import Estimate
 from ..now import Now
-from ..term import Candidate, Description, Effect, Number, Term, Values
+from ..term import Candidate, Description, Effect, Number, Term, Values, at_least
 from ..vocabulary import Vocabulary, quoted
 
 
@@ -52,7 +52,7 @@ class Differs(Term):
             # A value for each short record inflates the likelihood ratio, and leaves the score alone.
             least = log_tail(statistic, degrees)
             term = cls(one.equation, one.name, int(survey.clock.records[-1]) + 1)
-            yield Candidate(term, statistic, least_log_p=lambda _, least=least: least)  # type: ignore[misc]
+            yield Candidate(term, statistic, least_log_p=at_least(least))
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         values, records = estimate.values["values"], words.labels.names  # type: ignore[attr-defined]
