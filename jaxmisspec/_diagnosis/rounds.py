@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._screening.score_tests import long_run_ratio
 from .._terms.kinds import NAMES
 from .._terms.term import Term
 from .catalogue import Catalogue, Entry
@@ -30,6 +31,7 @@ _STEPS, _STEPS_IF_COSTLY, _MOST_REFINEMENTS, _MOST_REFINED = 30, 9, 4, 3
 _LEAST_REFINEMENT = 0.01  # Of the term's gain
 # A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
 _SHARE_OF_WEAK_STORY = 0.2
+_COLOURED = 2.0  # Rows that are worth one independent row, as at an autocorrelation of a third
 
 
 class Finding(NamedTuple):
@@ -58,11 +60,6 @@ def _is_weak(term: Term) -> bool:
     return term._is_noise or (term._is_tied and term.counts_rows)
 
 
-def _comes_before(term: Term, other: Term) -> bool:
-    """Residuals that follow one another have squares that do so too. So their colour is mended first."""
-    return term._family == "noise" and bool(term.states) and other._family == "variance"
-
-
 class Round:
     """A free run's round is given the `filtering` one, since only a filter can tell that a break is real."""
 
@@ -78,6 +75,11 @@ class Round:
         return trial.log_p < math.log(self.level) or (
             self.fit.runs_free and trial.adjusted_gain(trial.inflation) > 0
         )
+
+    def _comes_before(self, term: Term, other: Term) -> bool:
+        """Residuals that follow one another have squares that do so too. So their colour is mended first."""
+        is_pair = term._family == "noise" and bool(term.states) and other._family == "variance"
+        return is_pair and long_run_ratio(self.fit.scores.clipped) > _COLOURED
 
     def _bar(self, entry: Entry) -> float:
         """The score from which it is fitted."""
@@ -141,7 +143,7 @@ class Round:
         def least_score(other: Trial) -> float:
             if math.isnan(other.entry.score):  # A noise of the wrong size says nothing of what else is wrong.
                 return 0.0
-            if _comes_before(term, other.term):
+            if self._comes_before(term, other.term):
                 return 0.0
             top = min(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
             if _is_weak(other.term) and not _is_weak(term):
@@ -348,9 +350,7 @@ class Round:
         return weak
 
     def _best(self, left: list[Trial]) -> Trial | None:
-        # Only a clear colour, since a variance that changes can feign a slight one.
-        clear = [t.term for t in left if t.log_p < 2 * math.log(self.level)]
-        left = [t for t in left if not any(_comes_before(term, t.term) for term in clear)]
+        left = [t for t in left if not any(self._comes_before(other.term, t.term) for other in left)]
         lasting = [trial for trial in left if not _is_weak(trial.term)]
         top = max(lasting, key=lambda trial: trial.adjusted_gain(trial.inflation), default=None)
         # Records that differ make every term's rows dependent, so they are told apart first.
