@@ -135,8 +135,8 @@ class Fit:
     @functools.cached_property
     def scores(self) -> Scores:
         epsilon = linalg.epsilon(self.setting.series.y)
-        is_free = np.ones(len(self.point), bool) if self.minimum is None else ~self.minimum.at_bound
-        return Scores(self.run, self.program.scoring, self.setting.ages, epsilon, is_free)
+        is_bounded = self.minimum is not None and bool(self.minimum.at_bound.any())
+        return Scores(self.run, self.program.scoring, self.setting.ages, epsilon, is_bounded)
 
     @functools.cached_property
     def linear(self) -> LinearFilter:

@@ -79,7 +79,7 @@ class Scores:
     """`colour` deflates the statistics of a free run, whose errors are far from independent."""
 
     def __init__(
-        self, run: Sensitivity, scoring: Scoring, ages: np.ndarray, epsilon: float, is_free: np.ndarray
+        self, run: Sensitivity, scoring: Scoring, ages: np.ndarray, epsilon: float, is_bounded: bool
     ) -> None:
         share, runs_free, self.has_law = scoring.outliers, scoring.runs_free, bool(scoring.laws)
         self.scored: Bool[np.ndarray, "rows channels"] = run.coverage.scored
@@ -93,13 +93,13 @@ class Scores:
                 np.maximum(_mean_squares(errors, self.scored), 1e-300) * self.colour
             )
         power = 1 if runs_free else 2
+        # A value at its bound seems able to take out a correlation at lag 1, and is not. This is its χ².
+        link = np.sum(errors[1:] * errors[:-1]) / max(np.sum(errors**2), 1e-300)
+        self.hidden_colour = float(is_bounded * self.scored.sum() * link**2)
         # The errors in the mean and then in the variance, and their slopes: a score is a sum of products.
         slopes = np.stack([-of_mean, of_variance / 2**0.5], axis=1) * self.weights
         self.effects: Regressors = np.moveaxis(slopes[:, 0], 0, -1)  # Of each fitted value on the mean
-        # A value at its bound can go no further, so it cannot do what a term would.
-        basis = orthonormal_basis(
-            np.nan_to_num(slopes.reshape(len(slopes), 2 * errors.size)[is_free].T), epsilon
-        )
+        basis = orthonormal_basis(np.nan_to_num(slopes.reshape(len(slopes), 2 * errors.size).T), epsilon)
 
         def unexplained(own: np.ndarray) -> Float[np.ndarray, "rows channels"]:
             values = np.stack([own, np.where(self.scored & (not runs_free), own**2 - 1, 0) / 2**0.5])

@@ -58,7 +58,7 @@ class Coloured(Term):
                 _MEMORIES[np.argmax(scores)],
                 -0.999 if survey.clock.is_even else 0.0,
             )
-            yield Candidate(term, scores.max())
+            yield Candidate(term, max(scores.max(), survey.scores.hidden_colour))
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         memory, x = float(estimate.values["memory"]), np.arange(_LAGS + 1)
