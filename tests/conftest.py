@@ -22,7 +22,7 @@ def pytest_collection_modifyitems(items):
         marker = item.get_closest_marker("slow_except")
         if marker and item.callspec.id not in marker.args:
             item.add_marker(pytest.mark.slow)
-        if any(case in item.nodeid for case in EXHAUSTIVE):
+        if item.get_closest_marker("slow") and any(case in item.nodeid for case in EXHAUSTIVE):
             item.add_marker(pytest.mark.exhaustive)
 
 

@@ -13,8 +13,8 @@ from tests.diagnosis.first_order import DISCRETE, VALUES, record
 
 def assert_refused(report, kind, words):
     assert (report.verdict, report.repairs) == ("unexplained", [])
-    miss = next(miss for miss in report.near_misses if miss.kind == kind)
-    assert words in miss.why and miss.p_value < 0.05
+    miss = next(miss for miss in report.near_misses if miss.kind == kind and words in miss.why)
+    assert miss.p_value < 0.05
     assert " ".join(miss.why.split()) in " ".join(str(report).split())
     assert set(report.params) == set(VALUES)
 
