@@ -31,6 +31,7 @@ _STEPS, _STEPS_IF_COSTLY, _MOST_REFINEMENTS, _MOST_REFINED = 30, 9, 4, 3
 _LEAST_REFINEMENT = 0.01  # Of the term's gain
 # A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
 _SHARE_OF_WEAK_STORY = 0.2
+_VAST_GAIN = 1e4
 _COLOURED = 2.0  # Rows that are worth one independent row, as at an autocorrelation of a third
 
 
@@ -58,6 +59,16 @@ class Rules:
 
 def _is_weak(term: Term) -> bool:
     return term._is_noise or (term._is_tied and term.counts_rows)
+
+
+def _named(chosen: Trial, trials: list[Trial]) -> Trial:
+    """On enough rows a curve beats any named term. One that does most of its work comes first."""
+    if not chosen.term._is_flexible or chosen.gain < _VAST_GAIN:
+        return chosen
+    like = (t for t in trials if not t.term._is_flexible and t.term._story[1:3] == chosen.term._story[1:3])
+    return max(
+        (t for t in like if t.gain > _BEHIND_IF_COSTLY * chosen.gain), key=lambda t: t.gain, default=chosen
+    )
 
 
 class Round:
@@ -356,7 +367,7 @@ class Round:
         # Records that differ make every term's rows dependent, so they are told apart first.
         if top is not None and top.term._owns and top.gain >= max(trial.gain for trial in left):
             return top
-        return self._explanation(self._simplest(left), left) if left else None
+        return _named(self._explanation(self._simplest(left), left), left) if left else None
 
     @functools.cached_property
     def choice(self) -> Trial | None:
