@@ -13,7 +13,7 @@ from .fitter import Fit, Fitter, minimized
 from .program import Flags
 from .setting import Setting
 
-_MOST_SWEEPS, _MOST_REFITS = 30, 3
+_MOST_SWEEPS = 30
 _MOST_HIDDEN = 0.25
 # One bad reading raises the statistics of this many neighbours on each side.
 _NEIGHBOURS = 2
@@ -66,14 +66,12 @@ def find(fitter: Fitter, fit: Fit) -> Flags:
 
 
 def set_aside(fitter: Fitter, fit: Fit) -> Fit:
+    effort = fit.program.effort
+
     def again(last: Fit, hidden: Flags) -> Fit | None:
-        later = minimized(fitter.again(last, hidden))
+        later = minimized(fitter.again(last, hidden), effort.refit_steps)
         return later if np.isfinite(later.deviance) else None
 
     return outliers.set_aside(
-        fit,
-        fit.hidden,
-        lambda last, _: find(fitter, last),
-        again,
-        1 if fit.program.is_costly else _MOST_REFITS,
+        fit, fit.hidden, lambda last, _: find(fitter, last), again, effort.refits_for_outliers
     )[0]

@@ -3,8 +3,8 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import scipy.special
 
@@ -63,12 +63,12 @@ class Catalogue:
     kinds: Collection[str]
     custom: Sequence[tuple[Term, bool]]  # The caller's, and whether each was put in its equation
 
-    def entries(self, survey: Survey, present: Sequence[Term]) -> list[Entry]:
-        """All that the model does not have yet, the most promising first."""
+    def entries(self, survey: Survey, present: Sequence[Term], each: Callable[..., Any] = map) -> list[Entry]:
+        """All that the model does not have yet, the most promising first. `each` maps over the kinds."""
         found = [(Candidate(term), is_placed) for term, is_placed in self.custom]
-        for kind in KINDS:
-            if kind.kind in self.kinds and not (survey.runs_free and kind._is_noise):
-                found += [(candidate, False) for candidate in kind._candidates(survey)]
+        kinds = [k for k in KINDS if k.kind in self.kinds and not (survey.runs_free and k._is_noise)]
+        for candidates in each(lambda kind: list(kind._candidates(survey)), kinds):
+            found += [(candidate, False) for candidate in candidates]
         stories = {term._story for term in present}
         found = [pair for pair in found if pair[0].term._story not in stories or pair[0].term._may_repeat]
         barred = [not is_placed and bool(touches_exact(one.term, survey)) for one, is_placed in found]

@@ -26,8 +26,7 @@ from .setting import Setting
 
 # On a χ² scale: near enough to compare two fits, and to report one.
 ROUGH, FINE = 2e-2, 1e-4
-_NEGLIGIBLE, _LITTLE, _LITTLE_IF_COSTLY = 1e-4, 4e-3, 0.02
-_FURTHER_STARTS, _LOOSER_IF_COSTLY = 3, 30
+_NEGLIGIBLE, _FURTHER_STARTS = 1e-4, 3
 # The residuals are nearly linear in a term's coefficient, so it may go far in one step.
 _REACH_OF_TERMS, _E_FOLDS = 1000, 2.0
 _FARTHEST = 30  # E-folds from a bound, for a value that has rounded onto it
@@ -179,7 +178,8 @@ def minimized(
     others.
     """
     program, coordinates, history = start.program, start.program.coordinates, []
-    tolerance = max(tolerance, min(_LOOSER_IF_COSTLY * tolerance, 1)) if program.is_costly else tolerance
+    effort = program.effort
+    tolerance = max(tolerance, min(effort.looser * tolerance, 1))
 
     def jacobians(vector: Vector, tangents: Any) -> Jacobians:
         is_known = "run" in vars(start) and np.array_equal(vector, start.vector)
@@ -204,7 +204,7 @@ def minimized(
         is_hopeless = (
             taken >= patience and distance * best.unit < 0.05 and history[-1] - 3 * distance > to_beat
         )
-        little = (_LITTLE_IF_COSTLY if program.is_costly else _LITTLE) * (baseline - history[-1])
+        little = effort.little * (baseline - history[-1])
         is_done = taken > 0 and (distance < little or (taken >= 5 and history[-5] - history[-1] < little))
         return bool(is_hopeless or is_done or (taken >= 10 and history[-10] - history[-1] < tolerance))
 
@@ -218,7 +218,9 @@ def minimized(
             Minimum(start.point, local.value, local.unit, 0.0, start.point > 0, 0, status, False),
             start.run,
         )
-    reach = np.where(np.arange(len(start.point)) < len(program.free), 3, _REACH_OF_TERMS)
+    # Three standard errors of a long record are a short way. There a step may move the residuals by their sd.
+    own = max(3, len(program.hidden) ** 0.5 * effort.is_sparing)
+    reach = np.where(np.arange(len(start.point)) < len(program.free), own, _REACH_OF_TERMS)
     minimum = minimize(
         evaluate, landscape, start.point, Method(steps, None, 1, tolerance, reach, _E_FOLDS, gives_up)
     )
@@ -292,7 +294,7 @@ class Fitter:
             *starts[1:],
             *(Fit(program, point) for point in spread(program.coordinates, shares) if len(point)),
         ):
-            other = minimized(start, 12 if program.is_costly else 40, to_beat=cost(best) - 1)
+            other = minimized(start, program.effort.further_start_steps, to_beat=cost(best) - 1)
             best = minimized(other) if other.deviance < best.deviance - 1 else best
         return best
 

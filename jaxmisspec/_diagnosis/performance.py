@@ -69,7 +69,12 @@ def held_out(fit: Fit) -> Performance:
         vector = fit.vector
         if fit.minimum is not None and len(fit.point):
             other = minimized(
-                fit, _STEPS, _TOLERANCE, is_counted=~block, is_held=is_held, keeps_slopes=program.is_costly
+                fit,
+                _STEPS,
+                _TOLERANCE,
+                is_counted=~block,
+                is_held=is_held,
+                keeps_slopes=program.effort.is_sparing,
             )
             whole, vector = other.run.trace, other.vector  # The pass with no reading left out
         errors = whole.trace.errors

@@ -35,9 +35,9 @@ from .._terms.memory import Timed
 from .._terms.now import Now
 from .._terms.slots import Slots
 from .._terms.term import Term, Values
-from .._xla import threads
 from .._xla.compiling import compiled
 from ..laws._predictive import Predictive
+from .effort import effort_for
 from .setting import Setting
 
 Flags = Bool[np.ndarray, "rows channels"]
@@ -45,9 +45,6 @@ Vector = Float[np.ndarray, " fitted"]  # The free parameters, and then the terms
 
 _WANTED = ("standardized", "variance", "deviance")
 _MOST_DIRECTIONS = 32
-# From this many rows times directions on, for two states, a pass takes tens of milliseconds. The search then
-# saves passes, a pass with no derivatives earns its compilation, and two cores share the directions.
-_COSTLY = 40_000
 
 
 def _status_of_noises(series: Series, extension: Extension, params: PyTree) -> Status:
@@ -248,12 +245,17 @@ class Program:
         self.sharing = _sharing(self.series, self.free, len(starts))
         # One pass has room for the parameters and a term or two. More take further passes.
         directions = len(self.free) if self.sharing is None else self.sharing.directions - len(starts)
-        self.is_costly = len(hidden) * (directions + 2) * max(n / 2, 1) ** 2 >= _COSTLY
-        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS) // (1 + self.is_costly)
+        self.effort = effort_for(len(hidden), directions + 2, n)
+        # If passes are costly, two cores share the directions, and a pass with none earns its compilation.
+        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS) // (1 + self.effort.is_sparing)
 
     def on(self, hidden: Flags) -> "Program":
         """With other readings hidden."""
         return Program(self.setting, self.scoring, self.extension, self._menu, self.terms, hidden)
+
+    def is_outgrown_by(self, term: Term) -> bool:
+        """Whether it has a block of hidden states already, and this term needs a larger one."""
+        return 0 < self._reader.size < self._reader.firsts[-1] + len(term.states)
 
     def states_of(self, index: int) -> slice:
         """Where a term's own states stand."""
@@ -349,7 +351,15 @@ class Program:
 
     @functools.cached_property
     def _light_run(self) -> Any:
-        return self._prepared(False, self.series.inputs, 0) if self.is_costly else self._run
+        return self._prepared(False, self.series.inputs, 0) if self.effort.is_sparing else self._run
+
+    def compile(self) -> None:
+        """Both of its passes at once, since one compilation leaves a core idle."""
+        if self.effort.is_sparing:
+            vector = self.coordinates.given
+            self.effort.each(
+                lambda run: run(vector, np.zeros((0, len(vector)))), [self._run, self._light_run]
+            )
 
     @functools.cached_property
     def _coverage(self) -> Coverage:
@@ -361,9 +371,7 @@ class Program:
         rows, width = len(self.hidden), self._width
         run = self._run if len(tangents) else self._light_run
         chunks = [tangents[first : first + width] for first in range(0, max(len(tangents), 1), width)]
-        parts = list(
-            (threads.on_all_cores if self.is_costly else map)(functools.partial(run, vector), chunks)
-        )
+        parts = list(self.effort.each(functools.partial(run, vector), chunks))
         residuals, _, (is_spent, status, trace) = parts[0]
         coverage = self._coverage._replace(status=jax.device_get(status))
         # A term could gain without limit on a reading that a diffuse start takes, so those do not count.
@@ -385,7 +393,7 @@ class Program:
 
     def trace(self, vector: Vector, unseen: Any = False, inputs: PyTree = None) -> Trace:
         """Of a run that does not see these readings, or that has other inputs."""
-        width = self._width * (not self.is_costly)
+        width = self._width * (not self.effort.is_sparing)
         run = self._prepared(unseen, self.series.inputs if inputs is None else inputs, width)
         return _on_host(run(vector, np.zeros((0, len(vector))))[2][2], len(self.hidden))
 

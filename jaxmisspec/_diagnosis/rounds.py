@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._screening.score_tests import long_run_ratio
 from .._terms.kinds import NAMES
 from .._terms.term import Term
 from .catalogue import Catalogue, Entry
@@ -20,19 +19,17 @@ from .surveying import Surveyor
 from .trial import RIVALRY, Trial
 
 _MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_UNDERRATED, _MOST_REFUSED = 8, 3, 1, 2, 6
-# A score understates a large effect, so a candidate is fitted from this share of its threshold on. One with
-# states of its own needs more, since it costs a compilation.
-_LEAST_SCORE, _LEAST_SCORE_WITH_STATES = 0.5, 0.75
+# The share of its threshold from which a candidate with states is fitted, which costs a compilation.
+_LEAST_SCORE_WITH_STATES = 0.75
 # Beside a term that has passed: the share of its score below which another is not fitted.
 _FAR_BEHIND, _BEHIND_WITH_STATES, _CLOSE_BEHIND = 0.25, 0.35, 0.8
-# Where passes are costly, rows are many and scores are good. A noise with states must then be well ahead.
-_BEHIND_IF_COSTLY, _FAR_AHEAD = 0.7, 2.0
-_STEPS, _STEPS_IF_COSTLY, _MOST_REFINEMENTS, _MOST_REFINED = 30, 9, 4, 3
+# The same for a sparing search, of the gain that is expected beyond the threshold.
+_NEAR, _NEARER, _AHEAD, _FAR_AHEAD = 0.8, 0.95, 1.05, 2.0
+_MOST_REFINEMENTS, _MOST_REFINED = 4, 3
 _LEAST_REFINEMENT = 0.01  # Of the term's gain
 # A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
 _SHARE_OF_WEAK_STORY = 0.2
-_VAST_GAIN = 1e4
-_COLOURED = 2.0  # Rows that are worth one independent row, as at an autocorrelation of a third
+_VAST_GAIN, _MOST_OF_THE_WORK = 1e4, 0.7
 
 
 class Finding(NamedTuple):
@@ -61,13 +58,18 @@ def _is_weak(term: Term) -> bool:
     return term._is_noise or (term._is_tied and term.counts_rows)
 
 
+def _is_named_form(term: Term, of: Term) -> bool:
+    """Whether it acts where the flexible term does, and on the same variables."""
+    return of._is_flexible and not term._is_flexible and term._story[1:3] == of._story[1:3]
+
+
 def _named(chosen: Trial, trials: list[Trial]) -> Trial:
     """On enough rows a curve beats any named term. One that does most of its work comes first."""
-    if not chosen.term._is_flexible or chosen.gain < _VAST_GAIN:
+    if chosen.gain < _VAST_GAIN:
         return chosen
-    like = (t for t in trials if not t.term._is_flexible and t.term._story[1:3] == chosen.term._story[1:3])
+    like = (t for t in trials if _is_named_form(t.term, chosen.term))
     return max(
-        (t for t in like if t.gain > _BEHIND_IF_COSTLY * chosen.gain), key=lambda t: t.gain, default=chosen
+        (t for t in like if t.gain > _MOST_OF_THE_WORK * chosen.gain), key=lambda t: t.gain, default=chosen
     )
 
 
@@ -78,8 +80,8 @@ class Round:
         self.fit, self.rules, self.level, self._filtering = fit, rules, rules.level, filtering
         self.refused: list[Refusal] = []
         self._fitted: set[Term] = set()
-        self._is_costly = fit.program.is_costly
-        self._steps = _STEPS_IF_COSTLY if self._is_costly else _STEPS
+        self._effort, self._survey = fit.program.effort, rules.surveyor(fit)
+        self._steps = self._effort.trial_steps
 
     def passes(self, trial: Trial) -> bool:
         """A free run has no test. Its terms are judged on held-out rows."""
@@ -87,20 +89,50 @@ class Round:
             self.fit.runs_free and trial.adjusted_gain(trial.inflation) > 0
         )
 
-    def _comes_before(self, term: Term, other: Term) -> bool:
-        """Residuals that follow one another have squares that do so too. So their colour is mended first."""
-        is_pair = term._family == "noise" and bool(term.states) and other._family == "variance"
-        return is_pair and long_run_ratio(self.fit.scores.clipped) > _COLOURED
-
     def _bar(self, entry: Entry) -> float:
         """The score from which it is fitted."""
-        least = _LEAST_SCORE_WITH_STATES if entry.term.states or entry.term._owns else _LEAST_SCORE
+        least = (
+            _LEAST_SCORE_WITH_STATES if entry.term.states or entry.term._owns else self._effort.least_score
+        )
         return entry.term._degrees if self.fit.runs_free else least * entry.threshold(self.level)
+
+    def _surplus(self, entry: Entry, gain: float = math.inf) -> float:
+        """What it is expected to gain beyond its threshold, or has gained if that is less."""
+        if math.isnan(entry.score):
+            return math.inf
+        if self.fit.runs_free:
+            return min(entry.score, gain) - 2 * entry.term._degrees
+        # A score is the share of the squares that a term explains, and the likelihood takes its logarithm.
+        count = self.fit.scores.scored.sum()
+        expected = max(entry.score, -count * math.log1p(-min(entry.score / count, 0.99)))
+        return min(expected, gain) - entry.threshold(self.level)
+
+    def _is_dear(self, term: Term) -> bool:
+        """A noise with states seldom wins. A larger block is compiled anew, and slows every later pass."""
+        return (term._is_noise and bool(term.states)) or self.fit.program.is_outgrown_by(term)
+
+    def _turn(self, entry: Entry) -> tuple[bool, float]:
+        """A sparing search first fits what is cheap and says most, since that may spare it the rest."""
+        term = entry.term
+        lead = _FAR_AHEAD if term._is_noise else _AHEAD**2 if term._is_flexible or term.states else 1
+        return self._is_dear(term), -self._surplus(entry) / lead
+
+    def _may_win(self, entry: Entry, other: Trial) -> bool:
+        """For a sparing search: beside a term that has passed."""
+        term, gain = entry.term, other.gain / (other.inflation if self.fit.runs_free else 1)
+        top, share = self._surplus(other.entry, gain), _NEARER if term.states else _NEAR
+        if _is_weak(other.term):
+            share = share if _is_weak(term) else _SHARE_OF_WEAK_STORY
+        elif self._is_dear(term) and not other.term.states:
+            top, share = gain, _FAR_AHEAD
+        elif entry.is_barred or (_is_named_form(other.term, term) and not term.states):
+            share = _AHEAD
+        return self._surplus(entry) > share * top - RIVALRY
 
     @functools.cached_property
     def _shortlist(self) -> list[Entry]:
         entries, counts, listed = (
-            self.rules.catalogue.entries(self.rules.surveyor(self.fit), self.fit.terms),
+            self.rules.catalogue.entries(self._survey, self.fit.terms, self._effort.each),
             collections.Counter[str](),
             [],
         )
@@ -125,6 +157,8 @@ class Round:
                 for entry in listed
                 if not (_is_weak(entry.term) and entry.candidate.tries > 1) or self._is_real(entry)
             ]
+        if self._effort.is_sparing:
+            return sorted(listed, key=self._turn)
         return sorted(listed, key=lambda entry: bool(entry.term.states or entry.term._owns))
 
     def _is_real(self, entry: Entry) -> bool:
@@ -150,26 +184,24 @@ class Round:
             return True
         if entry.candidate.is_underrated and self._lacks_state(passed, term.kind):
             return True
+        # A noise of the wrong size, which has no score, says nothing of what else is wrong.
+        passed = [
+            t for t in passed if not (math.isnan(t.entry.score) or term._precedes(t.term, self._survey))
+        ]
+        if self._effort.is_sparing:
+            return entry.score > self._bar(entry) and all(self._may_win(entry, other) for other in passed)
 
         def least_score(other: Trial) -> float:
-            if math.isnan(other.entry.score):  # A noise of the wrong size says nothing of what else is wrong.
-                return 0.0
-            if self._comes_before(term, other.term):
-                return 0.0
             top = min(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
             if _is_weak(other.term) and not _is_weak(term):
                 return _SHARE_OF_WEAK_STORY * top
-            if self._is_costly:
-                return top * (
-                    _FAR_AHEAD
-                    if term._is_noise and term.states and not _is_weak(other.term)
-                    else _BEHIND_IF_COSTLY
-                )
             if entry.is_barred or (other.term.kind == term.kind and term._is_noise):
                 return _CLOSE_BEHIND * top
             if not term.states or other.term.kind == term.kind:
                 return _FAR_BEHIND * top
-            return (_CLOSE_BEHIND if self._mends(other) else _BEHIND_WITH_STATES) * top
+            if self._mends(other):  # A χ² of this size varies by twice its root.
+                return max(_CLOSE_BEHIND * top, top - 3 * math.sqrt(top))
+            return _BEHIND_WITH_STATES * top
 
         return entry.score > max([self._bar(entry), *map(least_score, passed)])
 
@@ -198,10 +230,10 @@ class Round:
 
     def refined(self, trial: Trial) -> Trial:
         """A further parameter must gain as much as tells two rivals apart. One may go for less."""
-        seen, survey = {trial.term}, self.rules.surveyor(self.fit)
+        seen = {trial.term}
         for _ in range(_MOST_REFINEMENTS):
             best, price = trial.fit, max(RIVALRY * trial.inflation, _LEAST_REFINEMENT * trial.gain)
-            for term in trial.term._refinements(trial.fit.numbers(-1), survey):
+            for term in trial.term._refinements(trial.fit.numbers(-1), self._survey):
                 if term in seen:
                     continue
                 seen.add(term)
@@ -214,7 +246,7 @@ class Round:
                     self._steps,
                     to_beat=cost(best) - charge,
                     patience=4 if term.states else 1,
-                    baseline=cost(self.fit if self._is_costly else best),
+                    baseline=cost(self.fit if self._effort.is_sparing else best),
                 )
                 best = fit if fit.deviance + charge < best.deviance else best
             if best is trial.fit:
@@ -242,6 +274,8 @@ class Round:
             )
             for is_weak in (False, True)
         }
+        if self._effort.is_sparing:
+            top[True] = max(top.values())
 
         def finished(trial: Trial) -> Trial:
             assert trial.fit.minimum is not None
@@ -249,7 +283,8 @@ class Round:
             if (
                 trial.entry.is_barred
                 or not is_near
-                or trial.fit.minimum.distance < max(1, self._is_costly * _LEAST_REFINEMENT * trial.gain)
+                or trial.fit.minimum.distance
+                < max(1, self._effort.is_sparing * _LEAST_REFINEMENT * trial.gain)
             ):
                 return trial
             fit = minimized(trial.fit, self._steps // 2, 0.3)
@@ -265,7 +300,7 @@ class Round:
             t
             for group in (ranked, lasting)
             for t in group[:_MOST_REFINED]
-            if t.gain > group[0].gain * (_BEHIND_IF_COSTLY if self._is_costly else 0.5)
+            if t.gain > group[0].gain * self._effort.refined_from
         ]
         # A hidden state may gain little until it is grown in full.
         passed = list(filter(self.passes, trials))
@@ -361,7 +396,7 @@ class Round:
         return weak
 
     def _best(self, left: list[Trial]) -> Trial | None:
-        left = [t for t in left if not any(self._comes_before(other.term, t.term) for other in left)]
+        left = [t for t in left if not any(other.term._precedes(t.term, self._survey) for other in left)]
         lasting = [trial for trial in left if not _is_weak(trial.term)]
         top = max(lasting, key=lambda trial: trial.adjusted_gain(trial.inflation), default=None)
         # Records that differ make every term's rows dependent, so they are told apart first.
@@ -399,10 +434,12 @@ class Round:
         """The term to add, if one passes its test and the guards."""
         found = self._guarded(self.trials, self.choice)
         # Then what was put off, and what only looked poor beside a term that has now been refused.
-        for _ in range(1 if self._is_costly else 2):
+        for is_last in (False, True):
             if found is not None or len(self.refused) >= _MOST_REFUSED:
                 break
             entries = [entry for entry in self._shortlist if entry.term not in self._fitted]
+            if self._effort.is_sparing and not is_last:
+                entries = [entry for entry in entries if not self._is_put_off(entry)]
             rest = self._finished(list(self._each_tried(sorted(entries, key=self._is_put_off))))
             found = self._guarded(
                 rest, self._best([t for t in rest if self.passes(t) and not t.entry.is_barred])

@@ -41,7 +41,7 @@ class Outcome:
 
 
 def _polished(fit: Fit) -> Fit:
-    later = minimized(fit, tolerance=FINE)
+    later = minimized(fit, fit.program.effort.refit_steps, FINE)
     return later if np.isfinite(later.deviance) else fit
 
 
@@ -81,7 +81,7 @@ def _pruned(fit: Fit, findings: list[Finding], rules: Rules) -> tuple[Fit, list[
         if _may_be_idle(fit, index, kept[index], rules):
             other = minimized(
                 rules.fitter.dropping(fit, index),
-                10 if fit.program.is_costly else 30,
+                fit.program.effort.pruning_steps,
                 to_beat=cost(fit) + price,
             )
             if other.deviance < fit.deviance + price and rules.guards.harm(other) is None:
@@ -204,6 +204,7 @@ def search(
     ):
         return Outcome(given, given, given, given, given, doubt)
     progress.say("fitting the model as given")
+    given.program.compile()
     start = fitter.as_given(bad_readings.find(fitter, given))
     plain = filtering = fitter.best_of_starts([start])
     if np.isfinite(filtering.deviance):

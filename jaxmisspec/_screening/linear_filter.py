@@ -42,6 +42,13 @@ class Gains(NamedTuple):
     whitening: Float[Any, "rows channels channels"]  # From innovations to standardised ones
 
 
+class Batch(NamedTuple):
+    """Some signals on the device, each divided by its size."""
+
+    signals: Float[Array, "rows 2 batch"]
+    sizes: Float[np.ndarray, " k"]
+
+
 class Disturbances(NamedTuple):
     """From one backward pass of a disturbance smoother (de Jong and Penzer, 1998)."""
 
@@ -98,27 +105,32 @@ class LinearFilter:
     def _on_device(self) -> Gains:
         return jax.device_put(self._sent(self.gains))
 
+    def batches(self, signals: Float[np.ndarray, "2 rows k"]) -> list[Batch]:
+        """Of signals before and after each row. A value that is not finite counts as 0."""
+        (_, rows, count), found = signals.shape, []
+        for first in range(0, count, _BATCH):
+            part = np.ascontiguousarray(signals[:, :, first : first + _BATCH].swapaxes(0, 1), float)
+            part = part if np.isfinite(part.sum()) else np.nan_to_num(part, posinf=0, neginf=0)
+            sizes = np.maximum(np.abs(part[:, 1]).max(axis=0), np.finfo(float).tiny)
+            scaled = np.zeros((len(self._on_device.gain), 2, _BATCH), self.dtype)
+            np.divide(part, sizes, out=scaled[:rows, :, : len(sizes)])
+            found.append(Batch(jax.device_put(scaled), sizes))
+        return found
+
     def respond(
-        self,
-        loadings: tuple[Float[np.ndarray, "rows states"], ...],
-        before: Float[np.ndarray, "rows k"],
-        after: Float[np.ndarray, "rows k"],
+        self, loadings: tuple[Float[np.ndarray, "rows states"], ...], batches: list[Batch]
     ) -> Float[np.ndarray, "rows channels k"]:
         """What each signal adds to the standardised innovations.
 
         The loadings take its value before the row into the states, its value after the row into the states,
         and that value into the readings.
         """
-        rows, count = after.shape
-        sizes = np.maximum(np.abs(after).max(axis=0), np.finfo(float).tiny)
-        sent, parts = self._sent(loadings), []
-        for first in range(0, count, _BATCH):
-            signals = np.zeros((len(sent[0]), 2, _BATCH), self.dtype)
-            for side, values in enumerate((before, after)):
-                part = values[:, first : first + _BATCH] / sizes[first : first + _BATCH]
-                signals[:rows, side, : part.shape[1]] = part
-            parts.append(_forward(self._on_device, sent, signals))
-        return np.concatenate([np.asarray(part)[:rows] for part in parts], axis=2)[:, :, :count] * sizes
+        sent, ends = jax.device_put(self._sent(loadings)), np.cumsum([len(one.sizes) for one in batches])
+        found = np.empty((*loadings[-1].shape, ends[-1]))
+        for (signals, sizes), end in zip(batches, ends, strict=True):
+            part = np.asarray(_forward(self._on_device, sent, signals))[: len(found), :, : len(sizes)]
+            np.multiply(part, sizes, out=found[:, :, end - len(sizes) : end])
+        return found
 
     def disturbances(self, columns: Float[np.ndarray, "rows channels k"], states: int) -> Disturbances:
         """The columns are the residuals, and then a basis of what the fitted values can do to them."""

@@ -125,6 +125,10 @@ class Scores:
         return values / np.sqrt(np.maximum(_mean_squares(values, self.scored), 1e-300))
 
     @functools.cached_property
+    def rows_worth_one(self) -> float:
+        return long_run_ratio(self.clipped)
+
+    @functools.cached_property
     def spreads(self) -> Float[np.ndarray, "rows channels"]:
         """The squared ranks of the errors' sizes, with mean 0 and variance 1.
 
@@ -138,7 +142,8 @@ class Scores:
         return values
 
     def _flat(self, regressors: Regressors) -> tuple[np.ndarray, np.ndarray]:
-        flat = np.nan_to_num(regressors, posinf=0, neginf=0).reshape(self.errors.size, -1)
+        flat = regressors.reshape(self.errors.size, -1)
+        flat = flat if np.isfinite(flat.sum()) else np.nan_to_num(flat, posinf=0, neginf=0)
         return flat, self.basis.reshape(len(flat), -1).T @ flat
 
     def each(self, regressors: Regressors) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:

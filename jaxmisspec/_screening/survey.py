@@ -10,7 +10,7 @@ import scipy.signal
 import scipy.stats
 from jaxtyping import Bool, Float, Int
 
-from .linear_filter import Disturbances, LinearFilter
+from .linear_filter import Batch, Disturbances, LinearFilter
 from .score_tests import Regressors, Scores
 
 # A variable's values at the last row's filtered state, and at this row's predicted one.
@@ -19,7 +19,7 @@ Signals = Float[np.ndarray, "2 rows *k"]
 # Beyond this many pairs of an equation and a variable, the costly kinds try only neighbours.
 _MOST_PAIRS = 48
 _ECHO, _CLUSTER_MEMORY = 5, 0.92
-LONGEST_DELAY = 40
+LONGEST_DELAY, _MANY_ROWS = 40, 4000
 
 
 class Clock(NamedTuple):
@@ -107,6 +107,11 @@ class Survey:
         return range(self.states + self.channels)
 
     @property
+    def is_long(self) -> bool:
+        """Whether scores tell a term's near forms apart as well as fits would."""
+        return self.rows >= _MANY_ROWS
+
+    @property
     def has_records(self) -> bool:
         return bool(self.clock.records[-1])
 
@@ -124,7 +129,11 @@ class Survey:
         sizes = np.abs(self.equations.slopes[:, :, place]).mean(axis=0)
         return int(np.argmax(sizes * np.sqrt(np.median(self.disturbances.precisions, axis=0) + 1e-300)))
 
-    def respond(self, signals: Signals, port: str, place: int) -> Regressors:
+    def batches(self, signals: Signals) -> list[Batch]:
+        """For signals that `respond` takes at several places."""
+        return self.linear.batches(signals.reshape(2, self.rows, -1))
+
+    def respond(self, signals: Signals | list[Batch], port: str, place: int) -> Regressors:
         """What the signals would add to the standardised innovations, by way of that port."""
         n, trace = self.states, self.linear.trace
         if port == "input":
@@ -138,8 +147,8 @@ class Survey:
         if self.clock.is_continuous and port != "shock":  # The trapezoid rule over the row.
             late = early * self.clock.durations[:, None] / 2
             early = np.einsum("tij,tj->ti", trace.transition, late)
-        signals = np.nan_to_num(signals.reshape(2, self.rows, -1), posinf=0, neginf=0)
-        return self.linear.respond((early, late, loading[:, n:]), *signals)
+        batches = signals if isinstance(signals, list) else self.batches(signals)
+        return self.linear.respond((early, late, loading[:, n:]), batches)
 
     def constant(self, values: Float[np.ndarray, "rows *k"]) -> Signals:
         """Signals that do not move within a row."""

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from .._screening.linear_filter import Batch
 from .._screening.survey import Signals, Survey
 from .estimate import Estimate
 from .now import Now
@@ -53,7 +54,7 @@ class Follower(Term):
         return (self.source,)
 
     @classmethod
-    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, Signals]]:
+    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, list[Batch]]]:
         """Each way in which this variable's followers can act, with what each would add."""
         seen, is_state = survey.seen[:, place], place < survey.states
         has_start = bool(is_state and survey.equations.has_known_start[place])
@@ -79,8 +80,13 @@ class Follower(Term):
                     equation=survey.moved_most_by(place), column=place - survey.states, is_relative=True
                 )
             )
+        source = survey.values[:, :, place, None]
+        signals = {
+            is_relative: survey.batches(followers - source if is_relative else followers)
+            for is_relative in {term.is_relative for term in terms}
+        }
         for term in terms:
-            yield term, followers - term.is_relative * survey.values[:, :, place, None]
+            yield term, signals[term.is_relative]
 
     def _statements(
         self,

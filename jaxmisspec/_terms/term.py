@@ -1,6 +1,7 @@
 """The base class of every kind of repair."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -139,6 +140,10 @@ class Term:
         """Whether several terms like the other can be an imitation of this one."""
         return False
 
+    def _precedes(self, other: "Term", survey: Survey) -> bool:
+        """Whether the other's evidence means nothing until this one is in the model."""
+        return False
+
     def _feedback(self, values: Values, now: Now, squares: Any) -> Sequence[Any]:
         """Its states after a row whose standardised innovations have these squares."""
         return list(now.z)
@@ -208,10 +213,11 @@ def screened(
 ) -> Iterator[Candidate]:
     """Each term in each equation where it belongs, with its score. Of those with one story, the best."""
     signals = np.stack([term._signal(survey) for term in terms], axis=2) if terms else np.zeros(0)
+    batches = functools.lru_cache(1)(lambda chosen: survey.batches(signals[:, :, list(chosen)]))
     for equation in survey.every_equation:
-        chosen = [i for i, term in enumerate(terms) if belongs(term, equation)]
+        chosen = tuple(i for i, term in enumerate(terms) if belongs(term, equation))
         if chosen:
-            scores = survey.scores.each(survey.respond(signals[:, :, chosen], "equation", equation))[0]
+            scores = survey.scores.each(survey.respond(batches(chosen), "equation", equation))[0]
             placed = (
                 Candidate(terms[chosen[i]]._with(equation=equation), scores[i]) for i in np.argsort(scores)
             )

@@ -10,7 +10,7 @@ import jax
 
 
 def on_all_cores(function: Callable[[Any], Any], arguments: Sequence[Any]) -> list[Any]:
-    """`map`, for a compiled function."""
+    """`map`, for a function that spends its time in compiled code or in NumPy."""
     count = min(len(arguments), os.cpu_count() or 1)
     if count < 2 or jax.default_backend() != "cpu":
         return list(map(function, arguments))
@@ -20,5 +20,8 @@ def on_all_cores(function: Callable[[Any], Any], arguments: Sequence[Any]) -> li
         with jax.enable_x64(is_double):  # A thread does not see its parent's settings.
             return jax.block_until_ready(context.copy().run(function, argument))
 
-    with concurrent.futures.ThreadPoolExecutor(count, "jaxmisspec") as pool:
+    pool = concurrent.futures.ThreadPoolExecutor(count, "jaxmisspec")
+    try:
         return list(pool.map(call, arguments))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C need not wait for a compilation.

@@ -14,6 +14,7 @@ from ..term import Candidate, Description, Effect, Number, State, Term, Values
 from ..vocabulary import Vocabulary, literal
 
 _MEMORIES = (0.5, 0.9, 0.98)  # The coefficients at which it is scored
+_COLOURED = 2.0  # Rows that are worth one independent row, as at an autocorrelation of a third
 _LAGS = 30
 
 
@@ -39,6 +40,10 @@ class Coloured(Term):
 
     def start(self, values: Values, now: Now) -> list[tuple[Any, Any]]:
         return [(0.0, values["coefficient"])]
+
+    def _precedes(self, other: Term, survey: Survey) -> bool:
+        """Residuals that follow one another have squares that do so too."""
+        return other._family == "variance" and survey.scores.rows_worth_one > _COLOURED
 
     @classmethod
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:

@@ -148,9 +148,8 @@ class Curve(Term):
     def _candidates(cls, survey: Survey) -> Iterable[Candidate]:
         for blank in filter(None, (cls._over(survey, place) for place in survey.smooth)):
             place, v = blank.source, survey.values[:, :, blank.source]
-            signals = np.concatenate(
-                [np.ones((*v.shape, 1)), (v - blank.centre)[..., None], blank._basis(v)], axis=2
-            )
+            parts = [np.ones((*v.shape, 1)), (v - blank.centre)[..., None], blank._basis(v)]
+            signals = survey.batches(np.concatenate(parts, axis=2))
             terms = [blank._with(equation=equation) for equation in survey.equations_near(place)]
             if survey.is_real_input(place) and survey.uses[:, place].sum() > 1:
                 terms.append(blank._with(equation=survey.moved_most_by(place), port="input"))
@@ -158,7 +157,7 @@ class Curve(Term):
                 yield term._smoothed(survey.scores.together(survey.respond(signals, *term._target)))
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
-        for name in ("has_level", "has_slope"):
+        for name in () if survey.is_long else ("has_level", "has_slope"):
             has = getattr(self, name)
             yield self._with(**{name: not has}, degrees=self.degrees + (-1 if has else 1))
 

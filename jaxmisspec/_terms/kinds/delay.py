@@ -55,9 +55,8 @@ class Delay(StaticTerm):
         longest = max(min(LONGEST_DELAY, survey.longest // 8), 1)
         for place in (place for place in survey.moving if place >= survey.states):
             now, column = survey.values[1, :, place], place - survey.states
-            signals = survey.held(
-                np.stack([survey.earlier(place, k) - now for k in range(1, longest + 1)], 1)
-            )
+            gaps = np.stack([survey.earlier(place, k) - now for k in range(1, longest + 1)], 1)
+            signals = survey.batches(survey.held(gaps))
             terms = [cls(equation, place, column) for equation in survey.equations_near(place)]
             if survey.is_real_input(place) and survey.uses[:, place].sum() > 1:
                 terms.append(cls(survey.moved_most_by(place), place, column, port="input"))

@@ -96,9 +96,9 @@ class Resonance(Follower):
             elif place >= survey.states:
                 before = after
             followers = np.stack([before, after])
+            speeds = survey.batches(np.diff(followers, axis=1, prepend=followers[:, :1]))
             for term, signals in cls._placed(survey, place, followers):
-                both = np.concatenate([signals, np.diff(followers, axis=1, prepend=followers[:, :1])], axis=2)
-                regression = survey.scores.together(survey.respond(both, *term._target))
+                regression = survey.scores.together(survey.respond(signals + speeds, *term._target))
                 k, feels_speed, score = max(
                     (
                         (k, size > 1, regression.part([k, len(grid) + k][:size]).solved()[0])
@@ -113,7 +113,7 @@ class Resonance(Follower):
                 yield Candidate(best, score, max(len(grid) / 4, 1))
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
-        return [self._with(feels_speed=not self.feels_speed)]
+        return [] if survey.is_long else [self._with(feels_speed=not self.feels_speed)]
 
     def _describe(self, estimate: Estimate, words: Vocabulary) -> Description:
         values, name = estimate.values, words.variables[self.source]
