@@ -19,15 +19,45 @@ class Effort(NamedTuple):
     refit_steps: int  # From a fit, to other hidden readings or to its end
     pruning_steps: int
     further_start_steps: int
+    held_out_steps: int
     refits_for_outliers: int
     looser: float  # A factor on each tolerance
     little: float  # The share of its gain that a trial may leave
+    saturated: float  # The share of the rows from which a score says little of a gain
     least_score: float  # The share of its threshold from which a candidate is fitted
     refined_from: float  # The share of the best gain from which a kind is tried in its other forms
 
 
-THOROUGH = Effort(False, map, 30, 100, 30, 40, 3, 1, 4e-3, 0.5, 0.5)
-SPARING = Effort(True, threads.on_all_cores, 9, 15, 6, 8, 1, 30, 0.02, 0.75, 0.7)
+THOROUGH = Effort(
+    is_sparing=False,
+    each=map,
+    trial_steps=30,
+    refit_steps=100,
+    pruning_steps=30,
+    further_start_steps=40,
+    held_out_steps=4,
+    refits_for_outliers=3,
+    looser=1,
+    little=4e-3,
+    saturated=0.05,
+    least_score=0.5,
+    refined_from=0.5,
+)
+SPARING = Effort(
+    is_sparing=True,
+    each=threads.on_all_cores,
+    trial_steps=9,
+    refit_steps=10,
+    pruning_steps=6,
+    further_start_steps=8,
+    held_out_steps=2,
+    refits_for_outliers=1,
+    looser=30,
+    little=0.02,
+    saturated=0.2,
+    least_score=0.75,
+    refined_from=0.7,
+)
 
 
 def effort_for(rows: int, directions: int, states: int) -> Effort:

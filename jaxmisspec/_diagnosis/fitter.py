@@ -201,8 +201,10 @@ def minimized(
     def gives_up(taken: int, best: Quadratic, distance: float) -> bool:
         history.append(best.value / best.unit)
         # A score saturates near the number of rows, and then says little of the gain.
+        share = distance * best.unit
+        hope = 1.3 + 6 * share if effort.is_sparing else 3
         is_hopeless = (
-            taken >= patience and distance * best.unit < 0.05 and history[-1] - 3 * distance > to_beat
+            taken >= patience and share < effort.saturated and history[-1] - hope * distance > to_beat
         )
         little = effort.little * (baseline - history[-1])
         is_done = taken > 0 and (distance < little or (taken >= 5 and history[-5] - history[-1] < little))

@@ -12,7 +12,7 @@ Errors = Float[
     np.ndarray, "rows channels"
 ]  # NaN where they are not counted, and infinite once a run diverges
 
-_FOLDS, _STEPS, _TOLERANCE = 5, 4, 1.0
+_FOLDS, _TOLERANCE = 5, 1.0
 
 
 class Performance(NamedTuple):
@@ -64,22 +64,26 @@ def held_out(fit: Fit) -> Performance:
     if program.sharing is not None:
         is_held |= program.sharing.owner >= 0
     (one_step, free_run, deviance), blocks = np.full((3, *fit.hidden.shape), np.nan), blocks_of(fit)
-    for block in map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]):
-        whole: Any = fit.run
+    effort, run = program.effort, fit.run
+
+    def leave_out(block: Flags) -> None:
+        whole: Any = run
         vector = fit.vector
         if fit.minimum is not None and len(fit.point):
             other = minimized(
                 fit,
-                _STEPS,
+                effort.held_out_steps,
                 _TOLERANCE,
                 is_counted=~block,
                 is_held=is_held,
-                keeps_slopes=program.effort.is_sparing,
+                keeps_slopes=effort.is_sparing,
             )
             whole, vector = other.run.trace, other.vector  # The pass with no reading left out
         errors = whole.trace.errors
         one_step[block], deviance[block] = errors[block], whole.residuals.deviance[block]
         free_run[block] = (errors if fit.runs_free else program.trace(vector, block).errors)[block]
+
+    list(effort.each(leave_out, list(map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]))))
     is_counted = fit.setting.is_late & ~fit.outliers
     fit.notes["held out"] = Performance(
         *(_counted(own, is_counted) for own in (one_step, free_run, deviance))

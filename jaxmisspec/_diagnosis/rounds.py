@@ -25,6 +25,7 @@ _LEAST_SCORE_WITH_STATES = 0.75
 _FAR_BEHIND, _BEHIND_WITH_STATES, _CLOSE_BEHIND = 0.25, 0.35, 0.8
 # The same for a sparing search, of the gain that is expected beyond the threshold.
 _NEAR, _NEARER, _AHEAD, _FAR_AHEAD = 0.8, 0.95, 1.05, 2.0
+_LEAST_OF_PROMISE = 0.15
 _MOST_REFINEMENTS, _MOST_REFINED = 4, 3
 _LEAST_REFINEMENT = 0.01  # Of the term's gain
 # A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
@@ -120,7 +121,7 @@ class Round:
     def _may_win(self, entry: Entry, other: Trial) -> bool:
         """For a sparing search: beside a term that has passed."""
         term, gain = entry.term, other.gain / (other.inflation if self.fit.runs_free else 1)
-        top, share = self._surplus(other.entry, gain), _NEARER if term.states else _NEAR
+        top, share = self._surplus(other.entry, gain / _NEAR), _NEARER if term.states else _NEAR
         if _is_weak(other.term):
             share = share if _is_weak(term) else _SHARE_OF_WEAK_STORY
         elif self._is_dear(term) and not other.term.states:
@@ -215,6 +216,9 @@ class Round:
             if self.passes(trial) and not _is_weak(trial.term)
         ]
         goal = max([least, *(passed if is_linear and not self.fit.runs_free else [])])
+        if self._effort.is_sparing and is_linear and not self.fit.runs_free:
+            # The first pass gives the exact score. Ours is far too high for what a parameter can nearly do.
+            goal = max(_NEAR * goal, least, _LEAST_OF_PROMISE * np.nan_to_num(entry.score))
         fit = minimized(
             self.rules.fitter.adding(self.fit, term),
             self._steps // (3 if entry.is_barred else 1),
