@@ -33,7 +33,8 @@ def faults(names, options):
     for fault in (name for name in names if not options.only or name in options.only):
         tally, others, began = np.zeros(6, int), collections.Counter(), time.process_time()
         for seed in options.first_seed + np.arange(options.runs):
-            report = diagnose(MODEL, TRUTH, *record(fault, seed), purpose=options.purpose)
+            y, inputs = record(fault, seed, options.rows or 1000)
+            report = diagnose(MODEL, TRUTH, y, inputs, purpose=options.purpose)
             found = [
                 [mends(one, fault) for one in (repair, *repair.rivals)] for repair in report.repairs
             ] or [[False]]
@@ -56,7 +57,9 @@ def right(options):
     print("A right model: the runs that get a repair or are unexplained")
     rates = []
     for (name, case), rows, (kind, noise) in itertools.product(
-        right_models.CASES.items(), (100, 1000), right_models.NOISES.items()
+        right_models.CASES.items(),
+        [options.rows] if options.rows else (100, 1000),
+        right_models.NOISES.items(),
     ):
         if options.only and name not in options.only:
             continue
@@ -102,6 +105,7 @@ def main():
     )
     parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--right-runs", type=int, default=100)
+    parser.add_argument("--rows", type=int, help="in place of 1,000, and for a right model of 100 too")
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--purpose", default="filtering")
     parser.add_argument("--only", nargs="*", help="these faults or right models alone")

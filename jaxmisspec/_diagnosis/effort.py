@@ -7,6 +7,8 @@ from .._xla import threads
 
 # From this many rows times directions on, for two states, a pass takes tens of milliseconds.
 _COSTLY = 40_000
+# A search that began thorough stays so until its terms have made a pass this much dearer than that.
+_GROWTH = 4
 
 
 class Effort(NamedTuple):
@@ -60,5 +62,5 @@ SPARING = Effort(
 )
 
 
-def effort_for(rows: int, directions: int, states: int) -> Effort:
-    return SPARING if rows * directions * max(states / 2, 1) ** 2 >= _COSTLY else THOROUGH
+def is_costly(rows: int, directions: int, states: int, has_grown: bool = False) -> bool:
+    return rows * directions * max(states / 2, 1) ** 2 >= _COSTLY * (_GROWTH if has_grown else 1)

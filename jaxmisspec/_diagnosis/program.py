@@ -37,7 +37,7 @@ from .._terms.slots import Slots
 from .._terms.term import Term, Values
 from .._xla.compiling import compiled
 from ..laws._predictive import Predictive
-from .effort import effort_for
+from .effort import SPARING, THOROUGH, is_costly
 from .setting import Setting
 
 Flags = Bool[np.ndarray, "rows channels"]
@@ -245,9 +245,13 @@ class Program:
         self.sharing = _sharing(self.series, self.free, len(starts))
         # One pass has room for the parameters and a term or two. More take further passes.
         directions = len(self.free) if self.sharing is None else self.sharing.directions - len(starts)
-        self.effort = effort_for(len(hidden), directions + 2, n)
         # If passes are costly, two cores share the directions, and a pass with none earns its compilation.
-        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS) // (1 + self.effort.is_sparing)
+        self._is_split = is_costly(len(hidden), directions + 2, n)
+        self._width = min(-(-(directions + 2) // 4) * 4, _MOST_DIRECTIONS) // (1 + self._is_split)
+        has_grown = is_costly(
+            len(hidden), directions + len(starts), n + self.extension.hidden, has_grown=True
+        )
+        self.effort = SPARING if self._is_split or has_grown else THOROUGH
 
     def on(self, hidden: Flags) -> "Program":
         """With other readings hidden."""
@@ -351,11 +355,11 @@ class Program:
 
     @functools.cached_property
     def _light_run(self) -> Any:
-        return self._prepared(False, self.series.inputs, 0) if self.effort.is_sparing else self._run
+        return self._prepared(False, self.series.inputs, 0) if self._is_split else self._run
 
     def compile(self) -> None:
         """Both of its passes at once, since one compilation leaves a core idle."""
-        if self.effort.is_sparing:
+        if self._is_split:
             vector = self.coordinates.given
             self.effort.each(
                 lambda run: run(vector, np.zeros((0, len(vector)))), [self._run, self._light_run]
@@ -393,7 +397,7 @@ class Program:
 
     def trace(self, vector: Vector, unseen: Any = False, inputs: PyTree = None) -> Trace:
         """Of a run that does not see these readings, or that has other inputs."""
-        width = self._width * (not self.effort.is_sparing)
+        width = self._width * (not self._is_split)
         run = self._prepared(unseen, self.series.inputs if inputs is None else inputs, width)
         return _on_host(run(vector, np.zeros((0, len(vector))))[2][2], len(self.hidden))
 
