@@ -109,6 +109,7 @@ def record(fault, seed, rows=1000, outliers=0.0, degrees=None):
 
 def mends(repair, fault):
     if fault in DEEP_FAULTS:
-        return repair.kind == DEEP_FAULTS[fault]
+        place = {"slow actuator": "x[1]", "slow sensor": "y[0]"}.get(fault, repair.equation)
+        return (repair.kind, repair.equation) == (DEEP_FAULTS[fault], place)
     kind, equation, start = FAULTS[fault]
     return (repair.kind, repair.equation) == (kind, equation) and repair.term.startswith(start)

@@ -13,7 +13,7 @@ from .._terms.kinds import NAMES
 from .._terms.term import Term
 from .catalogue import Catalogue, Entry
 from .fitter import Fit, Fitter, cost, minimized
-from .guards import Guards, runs_worse, states_moved
+from .guards import Guards, runs_worse, states_moved, touches_exact
 from .progress import Progress
 from .surveying import Surveyor
 from .trial import RIVALRY, Trial
@@ -24,7 +24,7 @@ _LEAST_SCORE_WITH_STATES = 0.75
 # Beside a term that has passed: the share of its score below which another is not fitted.
 _FAR_BEHIND, _BEHIND_WITH_STATES, _CLOSE_BEHIND = 0.25, 0.35, 0.8
 # The same for a sparing search, of the gain that is expected beyond the threshold.
-_NEAR, _NEARER, _AHEAD, _FAR_AHEAD = 0.8, 0.95, 1.05, 2.0
+_BEHIND, _NEAR, _NEARER, _AHEAD, _FAR_AHEAD = 0.5, 0.8, 0.95, 1.05, 2.0
 _LEAST_OF_PROMISE = 0.15
 _MOST_REFINEMENTS, _MOST_REFINED = 4, 3
 _LEAST_REFINEMENT = 0.01  # Of the term's gain
@@ -121,13 +121,17 @@ class Round:
     def _may_win(self, entry: Entry, other: Trial) -> bool:
         """For a sparing search: beside a term that has passed."""
         term, gain = entry.term, other.gain / (other.inflation if self.fit.runs_free else 1)
-        top, share = self._surplus(other.entry, gain / _NEAR), _NEARER if term.states else _NEAR
+        top, share = self._surplus(other.entry, gain / _NEAR), _NEAR
         if _is_weak(other.term):
             share = share if _is_weak(term) else _SHARE_OF_WEAK_STORY
         elif self._is_dear(term) and not other.term.states:
             top, share = gain, _FAR_AHEAD
         elif entry.is_barred or (_is_named_form(other.term, term) and not term.states):
             share = _AHEAD
+        elif (
+            term.states
+        ):  # Its score is rough. A lag of an input and one of a sensor differ only in the noise.
+            share = _BEHIND if term.kind == other.term.kind else _NEARER if self._mends(other) else _NEAR**2
         return self._surplus(entry) > share * top - RIVALRY
 
     @functools.cached_property
@@ -258,6 +262,17 @@ class Round:
             trial = Trial.of(trial.entry, best, self.fit)
         return trial
 
+    def _twins(self, trial: Trial) -> Iterator[Trial]:
+        """Each starts from the values that the trial has fitted."""
+        terms = self.fit.terms
+        for term in trial.term._twins(trial.fit.numbers(-1), self._survey):
+            if not touches_exact(term, self._survey):
+                start = self.rules.fitter.start(trial.fit, (*terms, term), [*range(len(terms)), None])
+                fit = minimized(start, self._steps, baseline=cost(self.fit))
+                if fit.deviance < self.fit.deviance:
+                    entry = trial.entry._replace(candidate=trial.entry.candidate._replace(term=term))
+                    yield Trial.of(entry, fit, self.fit)
+
     def _each_tried(self, entries: list[Entry]) -> Iterator[Trial]:
         trials: list[Trial] = []
         for place, entry in enumerate(entries):
@@ -280,6 +295,11 @@ class Round:
         }
         if self._effort.is_sparing:
             top[True] = max(top.values())
+        for trial in list(trials):
+            if self.passes(trial) and not trial.entry.is_barred and trial.gain > _CLOSE_BEHIND * top[False]:
+                for twin in self._twins(trial):  # It may have been a candidate too, and is not its own rival.
+                    same = [t for t in trials if t.term._story[:3] == twin.term._story[:3]]
+                    trials = [t for t in trials if t not in same] + [max([twin, *same], key=lambda t: t.gain)]
 
         def finished(trial: Trial) -> Trial:
             assert trial.fit.minimum is not None

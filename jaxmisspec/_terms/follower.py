@@ -54,11 +54,11 @@ class Follower(Term):
         return (self.source,)
 
     @classmethod
-    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, list[Batch]]]:
-        """Each way in which this variable's followers can act, with what each would add."""
+    def _of(cls, survey: Survey, place: int) -> Any:
+        """One that follows this variable, and has yet to be placed."""
         seen, is_state = survey.seen[:, place], place < survey.states
         has_start = bool(is_state and survey.equations.has_known_start[place])
-        blank = cls(
+        return cls(
             0,
             place,
             NOWHERE,
@@ -67,6 +67,11 @@ class Follower(Term):
             float(seen[0] if is_state else seen.mean()),
             float(seen.var()),
         )
+
+    @classmethod
+    def _placed(cls, survey: Survey, place: int, followers: Signals) -> Iterator[tuple[Any, list[Batch]]]:
+        """Each way in which this variable's followers can act, with what each would add."""
+        blank, is_state = cls._of(survey, place), place < survey.states
         terms = []
         for equation in survey.equations_near(place):
             is_used = bool(survey.uses[equation, place])

@@ -136,6 +136,10 @@ class Term:
         """Other forms of this fitted term, each kept if it is worth its parameters."""
         return ()
 
+    def _twins(self, values: Values, survey: Survey) -> Iterable["Term"]:
+        """Terms in other places that act as this fitted one does, and that no score could find."""
+        return ()
+
     def _stands_for(self, other: "Term") -> bool:
         """Whether several terms like the other can be an imitation of this one."""
         return False

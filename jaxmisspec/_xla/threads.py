@@ -1,5 +1,6 @@
 """XLA keeps a loop on one core. Calls from several threads use the others."""
 
+import collections
 import concurrent.futures
 import contextvars
 import os
@@ -16,12 +17,24 @@ def on_all_cores(function: Callable[[Any], Any], arguments: Sequence[Any]) -> li
         return list(map(function, arguments))
     is_double, context = jax.config.jax_enable_x64, contextvars.copy_context()  # type: ignore[attr-defined]
 
-    def call(argument: Any) -> Any:
-        with jax.enable_x64(is_double):  # A thread does not see its parent's settings.
-            return jax.block_until_ready(context.copy().run(function, argument))
+    results: list[Any] = [None] * len(arguments)
+    waiting = iter(range(len(arguments)))
 
-    pool = concurrent.futures.ThreadPoolExecutor(count, "jaxmisspec")
+    def work() -> None:
+        for place in waiting:
+            results[place] = jax.block_until_ready(function(arguments[place]))
+
+    def assist() -> None:
+        with jax.enable_x64(is_double):  # A thread does not see its parent's settings.
+            context.copy().run(work)
+
+    pool = concurrent.futures.ThreadPoolExecutor(count - 1, "jaxmisspec")
     try:
-        return list(pool.map(call, arguments))
+        others = [pool.submit(assist) for _ in range(count - 1)]
+        work()  # Here Ctrl-C can reach it.
+        for other in others:
+            other.result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C need not wait for a compilation.
+        collections.deque(waiting, 0)  # After an error nothing more is begun, and nothing is waited for.
+        pool.shutdown(wait=False)
+    return results

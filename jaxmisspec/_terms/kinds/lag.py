@@ -31,12 +31,13 @@ class Lag(Follower):
     noise: float = 0.0  # Where its fit starts, if it has any
     links: tuple[int, ...] = (ONE,) * _LINKS
     shares_unit: tuple[float, ...] = (0.0,) * _LINKS
+    coefficient: float = 0.0  # Where its fit starts
 
     kind, states, _is_flexible = "lag", ("lag",), True
 
     def parameters(self) -> dict[str, Number]:
         return {
-            "coefficient": Number(),
+            "coefficient": Number(self.coefficient),
             "time_constant": Number(self.time_constant, *self.limits),
             "variance": Number(self.noise, 0, is_fixed=not self.noise),
             **{f"link_{k + 1}": Number(is_fixed=place == ONE) for k, place in enumerate(self.links)},
@@ -89,6 +90,21 @@ class Lag(Follower):
                 term = term._with(time_constant=float(grid[np.argmax(scores)]), limits=limits)
                 is_store = term.equation == place and term.column == NOWHERE
                 yield Candidate(term, scores.max(), 2, is_underrated=is_store)
+
+    def _twins(self, values: Values, survey: Survey) -> Iterable[Term]:
+        """A slow sensor passes an input on as a slow actuator does. Only the noise tells them apart."""
+        used = np.flatnonzero(survey.uses[-1, : survey.states]).tolist()
+        if self.column != NOWHERE and survey.channels == len(used) == 1 and used[0] in survey.moving:
+            slope = survey.equations.slopes[:, -1, used[0]].mean()
+            yield self._of(survey, used[0])._with(
+                equation=survey.states,
+                is_relative=True,
+                coefficient=float(values["coefficient"] * slope),
+                time_constant=float(
+                    np.clip(values["time_constant"], 1.01 * self.limits[0], self.limits[1] / 1.01)
+                ),
+                limits=self.limits,
+            )
 
     def _refinements(self, values: Values, survey: Survey) -> Iterable[Term]:
         """A store is grown in full: its own noise, and a link to each variable that its equation uses."""
