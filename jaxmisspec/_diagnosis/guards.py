@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from .._screening.survey import Survey
 from .._terms.term import Term
 from .fitter import Fit
-from .performance import Errors, blocks_of, held_out, in_sample, rmse
+from .performance import Errors, blocks_of, folds_of, held_out, in_sample, rmse
 from .surveying import Surveyor, estimate_of
 
 # Ratios of root mean squares. Beyond the first a run is worse. One stretch that a held-out fit must
@@ -107,9 +107,8 @@ class Guards:
             if np.any(self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))):
                 return "it predicts the rows that it was not fitted on worse"
             # Many values can follow any misfit. They must foretell some too.
-            gains = np.array(
-                [np.nansum((theirs.deviance - ours.deviance)[block]) for block in blocks_of(fit)]
-            )
+            gained = np.where(self._is_within_span(fit, before), theirs.deviance - ours.deviance, 0)
+            gains = np.array([np.nansum(gained[block]) for block in blocks_of(fit)])
             helps = fit.terms[-1]._count < 3 or gains.sum() > 0 or np.mean(gains > 0) > _MOST
             return None if helps else "it does not help on the rows that it was not fitted on"
         squares = self._block_squares(fit, *_common(ours.free_run, theirs.free_run))
@@ -120,6 +119,18 @@ class Guards:
             if helps or not np.isfinite(squares[1]).all()
             else "it does not help a free run on held-out rows"
         )
+
+    def _is_within_span(self, fit: Fit, before: Fit) -> Bool[np.ndarray, "rows 1"]:
+        """Whether the fit that left a row out saw the last term's variables on both sides of that row's.
+
+        A state that only falls, such as a charge, would otherwise have a true curve judged by its ends.
+        """
+        survey = self.surveyor(before)
+        values, is_within = survey.values[1][:, list(fit.terms[-1]._variables)], np.ones(survey.rows, bool)
+        for is_out in (fold.any(axis=1) for fold in folds_of(fit)):
+            seen, own = values[survey.is_used & ~is_out], values[is_out]
+            is_within[is_out] = ((seen.min(axis=0) <= own) & (own <= seen.max(axis=0))).all(axis=1)
+        return is_within[:, None]
 
     def _block_squares(self, fit: Fit, *runs: Errors) -> Float[np.ndarray, "runs blocks channels"]:
         return np.array(

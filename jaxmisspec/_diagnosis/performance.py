@@ -51,6 +51,12 @@ def blocks_of(fit: Fit) -> list[Flags]:
     return [np.isin(np.arange(len(is_late)), rows)[:, None] & is_late for rows in parts]
 
 
+def folds_of(fit: Fit) -> list[Flags]:
+    """What each held-out fit leaves out."""
+    blocks = blocks_of(fit)
+    return list(map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]))
+
+
 def held_out(fit: Fit) -> Performance:
     """Each tenth of the rows under a fit that left it out, with one other. A free run spans that tenth.
 
@@ -63,7 +69,7 @@ def held_out(fit: Fit) -> Performance:
         is_held[np.concatenate([np.zeros(0, int), *places.values()])] = term._is_tied
     if program.sharing is not None:
         is_held |= program.sharing.owner >= 0
-    (one_step, free_run, deviance), blocks = np.full((3, *fit.hidden.shape), np.nan), blocks_of(fit)
+    one_step, free_run, deviance = np.full((3, *fit.hidden.shape), np.nan)
     effort, run = program.effort, fit.run
 
     def leave_out(block: Flags) -> None:
@@ -83,7 +89,7 @@ def held_out(fit: Fit) -> Performance:
         one_step[block], deviance[block] = errors[block], whole.residuals.deviance[block]
         free_run[block] = (errors if fit.runs_free else program.trace(vector, block).errors)[block]
 
-    list(effort.each(leave_out, list(map(np.logical_or, blocks[:_FOLDS], blocks[_FOLDS:]))))
+    list(effort.each(leave_out, folds_of(fit)))
     is_counted = fit.setting.is_late & ~fit.outliers
     fit.notes["held out"] = Performance(
         *(_counted(own, is_counted) for own in (one_step, free_run, deviance))
