@@ -344,7 +344,10 @@ class Round:
     @property
     def first_to_pass(self) -> Trial | None:
         """Whether any term is left to add, at the least cost."""
-        entries = sorted((e for e in self._shortlist if not e.is_barred), key=lambda e: _is_weak(e.term))
+        entries = sorted(
+            (entry for entry in self._shortlist if not entry.is_barred),
+            key=lambda entry: (self.fit.program.is_outgrown_by(entry.term), _is_weak(entry.term)),
+        )
         return next(filter(self.passes, self._each_tried(entries)), None)
 
     def _rivals(self, chosen: Trial, trials: list[Trial]) -> list[Trial]:
