@@ -1,6 +1,5 @@
 """One round of the search: score all candidates, fit the best few, and choose."""
 
-import collections
 import dataclasses
 import functools
 import math
@@ -16,20 +15,14 @@ from .fitter import Fit, Fitter, cost, minimized
 from .guards import Guards, runs_worse, states_moved, touches_exact
 from .progress import Progress
 from .surveying import Surveyor
+from .triage import SHARE_OF_WEAK_STORY, Triage, is_named_form, is_weak
 from .trial import RIVALRY, Trial
 
-_MOST_PLAIN, _MOST_OF_A_KIND, _MOST_BARRED, _MOST_UNDERRATED, _MOST_REFUSED = 8, 3, 1, 2, 6
-# The share of its threshold from which a candidate with states is fitted, which costs a compilation.
-_LEAST_SCORE_WITH_STATES = 0.75
-# Beside a term that has passed: the share of its score below which another is not fitted.
-_FAR_BEHIND, _BEHIND_WITH_STATES, _CLOSE_BEHIND = 0.25, 0.35, 0.8
-# The same for a sparing search, of the gain that is expected beyond the threshold.
-_BEHIND, _NEAR, _NEARER, _AHEAD, _FAR_AHEAD = 0.5, 0.8, 0.95, 1.05, 2.0
-_LEAST_OF_PROMISE = 0.15
+_MOST_REFUSED = 6
+_NEAR = 0.8  # The share of the best gain from which a trial may still win
+_LEAST_OF_PROMISE = 0.15  # The share of its score that a sparing search asks of a trial
 _MOST_REFINEMENTS, _MOST_REFINED = 4, 3
 _LEAST_REFINEMENT = 0.01  # Of the term's gain
-# A lasting term says more than noise or a break, if it gains this share as much and still passes beside it.
-_SHARE_OF_WEAK_STORY = 0.2
 _VAST_GAIN, _MOST_OF_THE_WORK = 1e4, 0.7
 
 
@@ -55,20 +48,11 @@ class Rules:
     refused: set[Any] = dataclasses.field(default_factory=set, init=False)  # The stories, in any round
 
 
-def _is_weak(term: Term) -> bool:
-    return term._is_noise or (term._is_tied and term.counts_rows)
-
-
-def _is_named_form(term: Term, of: Term) -> bool:
-    """Whether it acts where the flexible term does, and on the same variables."""
-    return of._is_flexible and not term._is_flexible and term._story[1:3] == of._story[1:3]
-
-
 def _named(chosen: Trial, trials: list[Trial]) -> Trial:
     """On enough rows a curve beats any named term. One that does most of its work comes first."""
     if chosen.gain < _VAST_GAIN:
         return chosen
-    like = (t for t in trials if _is_named_form(t.term, chosen.term))
+    like = (t for t in trials if is_named_form(t.term, chosen.term))
     return max(
         (t for t in like if t.gain > _MOST_OF_THE_WORK * chosen.gain), key=lambda t: t.gain, default=chosen
     )
@@ -82,133 +66,25 @@ class Round:
         self.refused: list[Refusal] = []
         self._fitted: set[Term] = set()
         self._effort, self._survey = fit.program.effort, rules.surveyor(fit)
-        self._steps = self._effort.trial_steps
-
-    def passes(self, trial: Trial) -> bool:
-        """A free run has no test. Its terms are judged on held-out rows."""
-        return trial.log_p < math.log(self.level) or (
-            self.fit.runs_free and trial.adjusted_gain(trial.inflation) > 0
-        )
-
-    def _bar(self, entry: Entry) -> float:
-        """The score from which it is fitted."""
-        least = (
-            _LEAST_SCORE_WITH_STATES if entry.term.states or entry.term._owns else self._effort.least_score
-        )
-        return entry.term._degrees if self.fit.runs_free else least * entry.threshold(self.level)
-
-    def _surplus(self, entry: Entry, gain: float = math.inf) -> float:
-        """What it is expected to gain beyond its threshold, or has gained if that is less."""
-        if math.isnan(entry.score):
-            return math.inf
-        if self.fit.runs_free:
-            return min(entry.score, gain) - 2 * entry.term._degrees
-        # A score is the share of the squares that a term explains, and the likelihood takes its logarithm.
-        count = self.fit.scores.scored.sum()
-        expected = max(entry.score, -count * math.log1p(-min(entry.score / count, 0.99)))
-        return min(expected, gain) - entry.threshold(self.level)
-
-    def _is_dear(self, term: Term) -> bool:
-        """A noise with states seldom wins. A larger block is compiled anew, and slows every later pass."""
-        return (term._is_noise and bool(term.states)) or self.fit.program.is_outgrown_by(term)
-
-    def _turn(self, entry: Entry) -> tuple[bool, float]:
-        """A sparing search first fits what is cheap and says most, since that may spare it the rest."""
-        term = entry.term
-        lead = _FAR_AHEAD if term._is_noise else _AHEAD**2 if term._is_flexible or term.states else 1
-        return self._is_dear(term), -self._surplus(entry) / lead
-
-    def _may_win(self, entry: Entry, other: Trial) -> bool:
-        """For a sparing search: beside a term that has passed."""
-        term, gain = entry.term, other.gain / (other.inflation if self.fit.runs_free else 1)
-        top, share = self._surplus(other.entry, gain / _NEAR), _NEAR
-        if _is_weak(other.term):
-            share = share if _is_weak(term) else _SHARE_OF_WEAK_STORY
-        elif self._is_dear(term) and not other.term.states:
-            top, share = gain, _FAR_AHEAD
-        elif entry.is_barred or (_is_named_form(other.term, term) and not term.states):
-            share = _AHEAD
-        elif (
-            term.states
-        ):  # Its score is rough. A lag of an input and one of a sensor differ only in the noise.
-            share = _BEHIND if term.kind == other.term.kind else _NEARER if self._mends(other) else _NEAR**2
-        return self._surplus(entry) > share * top - RIVALRY
+        self._steps, self._triage = self._effort.trial_steps, Triage(fit, self._survey, rules.level)
+        self.passes = self._triage.passes
 
     @functools.cached_property
     def _shortlist(self) -> list[Entry]:
-        entries, counts, listed = (
-            self.rules.catalogue.entries(self._survey, self.fit.terms, self._effort.each),
-            collections.Counter[str](),
-            [],
-        )
-        for entry in entries:
-            term = entry.term
-            is_plain = term._family == "plain"
-            group = "barred" if entry.is_barred else "plain" if is_plain else term.kind
-            most = _MOST_BARRED if entry.is_barred else _MOST_PLAIN if is_plain else _MOST_OF_A_KIND
-            if (
-                entry.candidate.is_underrated
-                and not entry.is_barred
-                and counts["underrated"] < _MOST_UNDERRATED
-            ):
-                counts["underrated"] += 1
-                listed.append(entry)
-            elif math.isnan(entry.score) or (entry.score > self._bar(entry) and counts[group] < most):
-                counts[group] += not math.isnan(entry.score)
-                listed.append(entry)
-        if self._filtering is not None:
-            listed = [
-                entry
-                for entry in listed
-                if not (_is_weak(entry.term) and entry.candidate.tries > 1) or self._is_real(entry)
-            ]
-        if self._effort.is_sparing:
-            return sorted(listed, key=self._turn)
-        return sorted(listed, key=lambda entry: bool(entry.term.states or entry.term._owns))
+        entries = self.rules.catalogue.entries(self._survey, self.fit.terms, self._effort.each)
+        return [
+            entry
+            for entry in self._triage.shortlist(entries)
+            if self._filtering is None
+            or not (is_weak(entry.term) and entry.candidate.tries > 1)
+            or self._is_real(entry)
+        ]
 
     def _is_real(self, entry: Entry) -> bool:
         """Whether the filter, too, would choose a break of this kind."""
         assert self._filtering is not None
         finding = self._filtering.choice
         return finding is not None and finding.term.kind == entry.term.kind
-
-    def _mends(self, trial: Trial) -> bool:
-        return not self.fit.runs_free and trial.fit.assessment.structure.test.p_of_dynamics > self.level
-
-    def _lacks_state(self, passed: list[Trial], kind: str) -> bool:
-        """Whether a term of this kind helps, and no lasting term is enough."""
-        lasting = [trial for trial in passed if not _is_weak(trial.term)]
-        return any(trial.term.kind == kind for trial in lasting) and not any(map(self._mends, lasting))
-
-    def _is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
-        term, passed = (
-            entry.term,
-            [trial for trial in trials if self.passes(trial) and not trial.entry.is_barred],
-        )
-        if math.isnan(entry.score):
-            return True
-        if entry.candidate.is_underrated and self._lacks_state(passed, term.kind):
-            return True
-        # A noise of the wrong size, which has no score, says nothing of what else is wrong.
-        passed = [
-            t for t in passed if not (math.isnan(t.entry.score) or term._precedes(t.term, self._survey))
-        ]
-        if self._effort.is_sparing:
-            return entry.score > self._bar(entry) and all(self._may_win(entry, other) for other in passed)
-
-        def least_score(other: Trial) -> float:
-            top = min(other.gain / (other.inflation if self.fit.runs_free else 1), other.entry.score)
-            if _is_weak(other.term) and not _is_weak(term):
-                return _SHARE_OF_WEAK_STORY * top
-            if entry.is_barred or (other.term.kind == term.kind and term._is_noise):
-                return _CLOSE_BEHIND * top
-            if not term.states or other.term.kind == term.kind:
-                return _FAR_BEHIND * top
-            if self._mends(other):  # A χ² of this size varies by twice its root.
-                return max(_CLOSE_BEHIND * top, top - 3 * math.sqrt(top))
-            return _BEHIND_WITH_STATES * top
-
-        return entry.score > max([self._bar(entry), *map(least_score, passed)])
 
     def _tried(self, entry: Entry, trials: list[Trial]) -> Trial | None:
         term, least = entry.term, 0 if self.fit.runs_free else entry.threshold(self.level) / 2
@@ -217,7 +93,7 @@ class Round:
         passed = [
             trial.gain - RIVALRY * trial.inflation
             for trial in trials
-            if self.passes(trial) and not _is_weak(trial.term)
+            if self.passes(trial) and not is_weak(trial.term)
         ]
         goal = max([least, *(passed if is_linear and not self.fit.runs_free else [])])
         if self._effort.is_sparing and is_linear and not self.fit.runs_free:
@@ -276,7 +152,7 @@ class Round:
     def _each_tried(self, entries: list[Entry]) -> Iterator[Trial]:
         trials: list[Trial] = []
         for place, entry in enumerate(entries):
-            if self._is_worth_trying(entry, trials):
+            if self._triage.is_worth_trying(entry, trials):
                 self.rules.progress.say(
                     f"trying term {len(self.fit.terms) + 1}, candidate {place + 1} of {len(entries)}"
                 )
@@ -288,22 +164,22 @@ class Round:
     def _finished(self, trials: list[Trial]) -> list[Trial]:
         """Those that may win are fitted to the end, and each kind is judged in its best form."""
         top = {
-            is_weak: max(
-                (t.gain for t in trials if not t.entry.is_barred and _is_weak(t.term) == is_weak), default=0
+            weak: max(
+                (t.gain for t in trials if not t.entry.is_barred and is_weak(t.term) == weak), default=0
             )
-            for is_weak in (False, True)
+            for weak in (False, True)
         }
         if self._effort.is_sparing:
             top[True] = max(top.values())
         for trial in list(trials):
-            if self.passes(trial) and not trial.entry.is_barred and trial.gain > _CLOSE_BEHIND * top[False]:
+            if self.passes(trial) and not trial.entry.is_barred and trial.gain > _NEAR * top[False]:
                 for twin in self._twins(trial):  # It may have been a candidate too, and is not its own rival.
                     same = [t for t in trials if t.term._story[:3] == twin.term._story[:3]]
                     trials = [t for t in trials if t not in same] + [max([twin, *same], key=lambda t: t.gain)]
 
         def finished(trial: Trial) -> Trial:
             assert trial.fit.minimum is not None
-            is_near = trial.gain + 3 * trial.fit.minimum.distance > _CLOSE_BEHIND * top[_is_weak(trial.term)]
+            is_near = trial.gain + 3 * trial.fit.minimum.distance > _NEAR * top[is_weak(trial.term)]
             if (
                 trial.entry.is_barred
                 or not is_near
@@ -319,7 +195,7 @@ class Round:
             t.term.kind: t for t in sorted(trials, key=lambda trial: trial.gain) if not t.entry.is_barred
         }
         ranked = sorted(leaders.values(), key=lambda trial: -trial.gain)
-        lasting = [trial for trial in ranked if not _is_weak(trial.term)]
+        lasting = [trial for trial in ranked if not is_weak(trial.term)]
         chosen = [
             t
             for group in (ranked, lasting)
@@ -329,7 +205,9 @@ class Round:
         # A hidden state may gain little until it is grown in full.
         passed = list(filter(self.passes, trials))
         chosen += [
-            t for t in trials if t.entry.candidate.is_underrated and self._lacks_state(passed, t.term.kind)
+            t
+            for t in trials
+            if t.entry.candidate.is_underrated and self._triage.lacks_state(passed, t.term.kind)
         ]
         return [self.refined(t) if t in chosen else t for t in trials]
 
@@ -346,7 +224,7 @@ class Round:
         """Whether any term is left to add, at the least cost."""
         entries = sorted(
             (entry for entry in self._shortlist if not entry.is_barred),
-            key=lambda entry: (self.fit.program.is_outgrown_by(entry.term), _is_weak(entry.term)),
+            key=lambda entry: (self.fit.program.is_outgrown_by(entry.term), is_weak(entry.term)),
         )
         return next(filter(self.passes, self._each_tried(entries)), None)
 
@@ -359,7 +237,7 @@ class Round:
             for t in trials
             if t is not chosen and t not in refused and gaps[t] >= -RIVALRY and not t.entry.is_barred
         ]
-        rivals = [t for t in rivals if gaps[t] <= RIVALRY or not _is_weak(t.term)]
+        rivals = [t for t in rivals if gaps[t] <= RIVALRY or not is_weak(t.term)]
         ranked = sorted(rivals, key=lambda trial: -trial.gain)
         best_of_kind = {trial.term.kind: trial for trial in reversed(ranked)}
         return [t for t in ranked if not t.term._is_flexible or t is best_of_kind[t.term.kind]]
@@ -383,7 +261,7 @@ class Round:
                 if t.term.kind != best.term.kind or t.term._count >= best.term._count
             ),
         ]
-        if len(near) > 1 and not _is_weak(best.term):
+        if len(near) > 1 and not is_weak(best.term):
             near = [
                 t for t, is_worse in zip(near, runs_worse([t.fit for t in near]), strict=True) if not is_worse
             ]
@@ -398,33 +276,44 @@ class Round:
             tied, key=lambda trial: NAMES.index(trial.term.kind) if trial.term._family != "custom" else -1
         )
 
+    def _passes_beside(self, lasting: Trial, weak: Trial) -> bool:
+        earlier = range(len(self.fit.terms))
+        terms, sources = (*weak.fit.terms, lasting.term), [*earlier, None, len(earlier)]
+        start = self.rules.fitter.start(lasting.fit, terms, sources)
+        both = minimized(start, self._steps, baseline=cost(weak.fit))
+        return bool(np.isfinite(both.deviance)) and Trial.of(lasting.entry, both, weak.fit).log_p < math.log(
+            self.level
+        )
+
     def _explanation(self, weak: Trial, trials: list[Trial]) -> Trial:
         """Noise can soak up any missing term, and a break any slow one."""
-        lasting = [t for t in trials if not _is_weak(t.term) and t.gain > _SHARE_OF_WEAK_STORY * weak.gain]
+        lasting = [t for t in trials if not is_weak(t.term) and t.gain > SHARE_OF_WEAK_STORY * weak.gain]
         # A hidden state's start can imitate a break as well as the other way round.
         lasting = [trial for trial in lasting if weak.term._is_noise or not trial.term.states]
-        for _ in range(2 if _is_weak(weak.term) else 0):
+        for _ in range(2 if is_weak(weak.term) else 0):
             if lasting:
-                other, fit = self._simplest(lasting), weak.fit
-                both = minimized(
-                    self.rules.fitter.start(
-                        other.fit,
-                        (*fit.terms, other.term),
-                        [*range(len(fit.terms) - 1), None, len(fit.terms) - 1],
-                    ),
-                    self._steps,
-                    baseline=cost(fit),
-                )
-                if np.isfinite(both.deviance) and Trial.of(other.entry, both, fit).log_p < math.log(
-                    self.level
-                ):
+                other = self._simplest(lasting)
+                if self._passes_beside(other, weak):
                     return other
                 lasting.remove(other)
         return weak
 
+    def _stands_in(self, chosen: Trial) -> str | None:
+        """A noise that the guards refused is still in the data, and the test of a term must allow for it."""
+        noises = [t for t, _ in self.refused if t.term._is_noise and not t.entry.is_barred]
+        noise = max(noises, key=lambda trial: trial.gain, default=None)
+        if (
+            noise is None
+            or noise.gain < chosen.gain
+            or chosen.term._is_noise
+            or self._passes_beside(chosen, noise)
+        ):
+            return None
+        return "it fails its test beside a noise that fits better, so it may only stand in for that"
+
     def _best(self, left: list[Trial]) -> Trial | None:
         left = [t for t in left if not any(other.term._precedes(t.term, self._survey) for other in left)]
-        lasting = [trial for trial in left if not _is_weak(trial.term)]
+        lasting = [trial for trial in left if not is_weak(trial.term)]
         top = max(lasting, key=lambda trial: trial.adjusted_gain(trial.inflation), default=None)
         # Records that differ make every term's rows dependent, so they are told apart first.
         if top is not None and top.term._owns and top.gain >= max(trial.gain for trial in left):
@@ -449,7 +338,7 @@ class Round:
                 self.refused.append(Refusal(trial, guards.objection(trial.fit, self.fit) or ""))
         while chosen is not None and len(self.refused) < _MOST_REFUSED:
             self.rules.progress.say(f"checking term {len(self.fit.terms) + 1} on held-out rows")
-            why = guards.objection(chosen.fit, self.fit, chosen.entry.is_placed)
+            why = guards.objection(chosen.fit, self.fit, chosen.entry.is_placed) or self._stands_in(chosen)
             left.remove(chosen)
             if why is None:
                 return Finding(chosen, self._rivals(chosen, trials), left)

@@ -8,6 +8,7 @@ import pytest
 import scipy.signal
 
 import jaxmisspec as jm
+from jaxmisspec._diagnosis.guards import Guards
 from tests.diagnosis.first_order import DISCRETE, VALUES, record
 
 
@@ -89,3 +90,23 @@ def test_the_headline_quotes_rows_that_were_held_out():
     assert "{}, {} and {} one step ahead".format(*figures) in headline and "worse" not in headline
     assert report.held_out["fitted"]["one step"] > report.errors["fitted"]["one step"]
     assert "move the smoothed level by" in report.cautions[0]
+
+
+@pytest.mark.slow
+def test_a_term_that_stands_in_for_a_refused_noise(monkeypatch):
+    monkeypatch.setattr(Guards, "objection", lambda _, fit, *more: "no" if fit.terms[-1]._is_noise else None)
+    y, inputs = record(rows=1000)
+    y += scipy.signal.lfilter([0.3], [1, -0.95], np.random.default_rng(3).normal(size=1000))
+    report = jm.diagnose(DISCRETE, VALUES, y, inputs, kinds=["linear", "coloured"], free=[])
+    assert not report.repairs and any("beside a noise" in miss.why for miss in report.near_misses)
+
+
+@pytest.mark.slow
+def test_a_curve_in_a_variable_that_only_falls_is_not_judged_by_its_ends():
+    y, inputs = record(rows=500)
+    inputs = inputs.assign(charge=np.linspace(1, 0, 500))
+    y += 20 * np.exp(-inputs["charge"].to_numpy() / 0.05) + np.sin(6 * inputs["charge"].to_numpy())
+    outcome = jm.diagnose(DISCRETE, VALUES, y, inputs, kinds="curve", max_repairs=1)._outcome
+    assert outcome.final.terms[0].kind == "curve"
+    is_within = outcome.guards._is_within_span(outcome.final, outcome.unrepaired)[:, 0]
+    assert is_within[:455].all() and not is_within[455:].any()
