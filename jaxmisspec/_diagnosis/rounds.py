@@ -19,6 +19,7 @@ from .triage import SHARE_OF_WEAK_STORY, Triage, is_named_form, is_weak
 from .trial import RIVALRY, Trial
 
 _MOST_REFUSED = 6
+_MINOR = 0.05  # Of what the repairs have gained
 _NEAR = 0.8  # The share of the best gain from which a trial may still win
 _LEAST_OF_PROMISE = 0.15  # The share of its score that a sparing search asks of a trial
 _MOST_REFINEMENTS, _MOST_REFINED = 4, 3
@@ -211,22 +212,41 @@ class Round:
         ]
         return [self.refined(t) if t in chosen else t for t in trials]
 
+    @functools.cached_property
+    def _minor(self) -> list[Entry]:
+        """On a long real record dozens of small terms pass, each dearer to fit than the last."""
+        fit = self.fit
+        if not (self._effort.is_sparing and fit.terms) or fit.runs_free:
+            return []
+        if fit.assessment.structure.test.p_of_dynamics > self.level:
+            return []
+        least = _MINOR * (self.rules.guards.unrepaired.deviance - fit.deviance)
+        return [entry for entry in self._shortlist if self._triage.expected_gain(entry) < least]
+
+    @functools.cached_property
+    def _major(self) -> list[Entry]:
+        minor = set(map(id, self._minor))
+        return [entry for entry in self._shortlist if id(entry) not in minor]
+
     def _is_put_off(self, entry: Entry) -> bool:
         """What has been refused once is tried again only when nothing else is left."""
         return entry.term._story in self.rules.refused or (entry.is_barred and bool(self.fit.terms))
 
     @functools.cached_property
     def trials(self) -> list[Trial]:
-        return self._finished(list(self._each_tried([e for e in self._shortlist if not self._is_put_off(e)])))
+        return self._finished(list(self._each_tried([e for e in self._major if not self._is_put_off(e)])))
+
+    def _first_to_pass(self, entries: list[Entry]) -> Trial | None:
+        entries = sorted(
+            (entry for entry in entries if not entry.is_barred),
+            key=lambda entry: (self.fit.program.is_outgrown_by(entry.term), is_weak(entry.term)),
+        )
+        return next(filter(self.passes, self._each_tried(entries)), None)
 
     @property
     def first_to_pass(self) -> Trial | None:
         """Whether any term is left to add, at the least cost."""
-        entries = sorted(
-            (entry for entry in self._shortlist if not entry.is_barred),
-            key=lambda entry: (self.fit.program.is_outgrown_by(entry.term), is_weak(entry.term)),
-        )
-        return next(filter(self.passes, self._each_tried(entries)), None)
+        return self._first_to_pass(self._shortlist)
 
     def _rivals(self, chosen: Trial, trials: list[Trial]) -> list[Trial]:
         scale, refused = chosen.inflation, [refusal.trial for refusal in self.refused]
@@ -346,19 +366,31 @@ class Round:
             chosen = self._best(left)
         return None
 
+    def _found_among(self, entries: list[Entry], *known: Trial) -> Finding | None:
+        entries = sorted((e for e in entries if e.term not in self._fitted), key=self._is_put_off)
+        trials = self._finished([*known, *self._each_tried(entries)])
+        return self._guarded(
+            trials, self._best([t for t in trials if self.passes(t) and not t.entry.is_barred])
+        )
+
+    def _last_of_the_fault(self) -> Finding | None:
+        """The minor terms are weighed only if the first to pass leaves the residuals white."""
+        if (trial := self._first_to_pass(self._minor)) is None:
+            return None
+        if self._triage.mends(trial):
+            return self._found_among(self._minor, trial)
+        why = "it is slight beside the repairs and leaves a misfit, so this costly search stopped there"
+        self.refused.append(Refusal(trial, why))
+        return None
+
     def finding(self) -> Finding | None:
         """The term to add, if one passes its test and the guards."""
         found = self._guarded(self.trials, self.choice)
-        # Then what was put off, and what only looked poor beside a term that has now been refused.
-        for is_last in (False, True):
-            if found is not None or len(self.refused) >= _MOST_REFUSED:
-                break
-            entries = [entry for entry in self._shortlist if entry.term not in self._fitted]
-            if self._effort.is_sparing and not is_last:
-                entries = [entry for entry in entries if not self._is_put_off(entry)]
-            rest = self._finished(list(self._each_tried(sorted(entries, key=self._is_put_off))))
-            found = self._guarded(
-                rest, self._best([t for t in rest if self.passes(t) and not t.entry.is_barred])
-            )
+        # Then what only looked poor beside a term that has now been refused, and what was put off.
+        sooner = [e for e in self._major if not (self._effort.is_sparing and self._is_put_off(e))]
+        for entries in (sooner, self._major):
+            if found is None and len(self.refused) < _MOST_REFUSED:
+                found = self._found_among(entries)
+        found = found or self._last_of_the_fault()
         self.rules.refused.update(refusal.trial.entry.term._story for refusal in self.refused)
         return found

@@ -64,16 +64,19 @@ class Triage:
         )
         return entry.term._degrees if self.fit.runs_free else least * entry.threshold(self.level)
 
-    def _surplus(self, entry: Entry, gain: float = math.inf) -> float:
-        """What it is expected to gain beyond its threshold, or has gained if that is less."""
+    def expected_gain(self, entry: Entry) -> float:
         if math.isnan(entry.score):
             return math.inf
         if self.fit.runs_free:
-            return min(entry.score, gain) - 2 * entry.term._degrees
+            return entry.score
         # A score is the share of the squares that a term explains, and the likelihood takes its logarithm.
         count = self.fit.scores.scored.sum()
-        expected = max(entry.score, -count * math.log1p(-min(entry.score / count, 0.99)))
-        return min(expected, gain) - entry.threshold(self.level)
+        return max(entry.score, -count * math.log1p(-min(entry.score / count, 0.99)))
+
+    def _surplus(self, entry: Entry, gain: float = math.inf) -> float:
+        """What it is expected to gain beyond its threshold, or has gained if that is less."""
+        price = 2 * entry.term._degrees if self.fit.runs_free else entry.threshold(self.level)
+        return min(self.expected_gain(entry), gain) - price
 
     def _is_dear(self, term: Term) -> bool:
         """A noise with states seldom wins. A larger block is compiled anew, and slows every later pass."""
@@ -96,16 +99,16 @@ class Triage:
         elif entry.is_barred or (is_named_form(other.term, term) and not term.states):
             share = _AHEAD
         elif term.states:  # Its score is rough.
-            share = _BEHIND if term.kind == other.term.kind else _NEARER if self._mends(other) else _NEAR**2
+            share = _BEHIND if term.kind == other.term.kind else _NEARER if self.mends(other) else _NEAR**2
         return self._surplus(entry) > share * top - RIVALRY
 
-    def _mends(self, trial: Trial) -> bool:
+    def mends(self, trial: Trial) -> bool:
         return not self.fit.runs_free and trial.fit.assessment.structure.test.p_of_dynamics > self.level
 
     def lacks_state(self, passed: list[Trial], kind: str) -> bool:
         """Whether a term of this kind helps, and no lasting term is enough."""
         lasting = [trial for trial in passed if not is_weak(trial.term)]
-        return any(trial.term.kind == kind for trial in lasting) and not any(map(self._mends, lasting))
+        return any(trial.term.kind == kind for trial in lasting) and not any(map(self.mends, lasting))
 
     def is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
         term, passed = entry.term, [t for t in trials if self.passes(t) and not t.entry.is_barred]
@@ -128,7 +131,7 @@ class Triage:
                 return _CLOSE_BEHIND * top
             if not term.states or other.term.kind == term.kind:
                 return _FAR_BEHIND * top
-            if self._mends(other):  # A χ² of this size varies by twice its root.
+            if self.mends(other):  # A χ² of this size varies by twice its root.
                 return max(_CLOSE_BEHIND * top, top - 3 * math.sqrt(top))
             return _BEHIND_WITH_STATES * top
 
