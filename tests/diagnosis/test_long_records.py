@@ -34,11 +34,22 @@ def test_far_values_are_mended_and_nothing_is_added():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("faults", [1, 2])
+def test_a_slight_term_is_added_only_if_it_is_the_last(faults):
+    y, force = record("spring", 5, ROWS)
+    y += 0.025 * sum(np.sin(np.arange(ROWS) * turn) for turn in (0.9, 2.1)[:faults])
+    report = jm.diagnose(MODEL, TRUTH, y, force, kinds=["cubic", "season"])
+    assert [repair.kind for repair in report.repairs] == ["cubic", "season"][: 3 - faults]
+    assert ("search stopped there" in report.misfit) == (faults == 2)
+
+
+@pytest.mark.slow
 def test_a_curve_wins_where_no_named_term_comes_near():
     report = jm.diagnose(MODEL, TRUTH, *record("dead zone", 5, ROWS), kinds=["curve", "cubic", "square"])
     assert report.repairs[0].kind == "curve"
 
 
+@pytest.mark.slow
 def test_a_named_term_comes_before_a_curve_that_does_little_more_of_a_vast_gain(monkeypatch):
     def first():
         report = jm.diagnose(MODEL, TRUTH, *record("dead zone", 5), kinds=["curve", "cubic"], max_repairs=1)
