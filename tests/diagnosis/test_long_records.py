@@ -37,7 +37,7 @@ def test_far_values_are_mended_and_nothing_is_added():
 @pytest.mark.parametrize("faults", [1, 2])
 def test_a_slight_term_is_added_only_if_it_is_the_last(faults):
     y, force = record("spring", 5, ROWS)
-    y += 0.025 * sum(np.sin(np.arange(ROWS) * turn) for turn in (0.9, 2.1)[:faults])
+    y += 0.018 * sum(np.sin(np.arange(ROWS) * turn) for turn in (0.9, 2.1)[:faults])
     report = jm.diagnose(MODEL, TRUTH, y, force, kinds=["cubic", "season"])
     assert [repair.kind for repair in report.repairs] == ["cubic", "season"][: 3 - faults]
     assert ("search stopped there" in report.misfit) == (faults == 2)
