@@ -213,20 +213,17 @@ class Round:
         return [self.refined(t) if t in chosen else t for t in trials]
 
     @functools.cached_property
-    def _minor(self) -> list[Entry]:
-        """On a long real record dozens of small terms pass, each dearer to fit than the last."""
+    def _slight(self) -> float:
+        """The gain below which a term is minor. On a long real record dozens pass, each dearer to fit."""
         fit = self.fit
         if not (self._effort.is_sparing and fit.terms) or fit.runs_free:
-            return []
-        if fit.assessment.structure.test.p_of_dynamics > self.level:
-            return []
-        least = _MINOR * (self.rules.guards.unrepaired.deviance - fit.deviance)
-        return [entry for entry in self._shortlist if self._triage.expected_gain(entry) < least]
+            return -math.inf
+        is_white = fit.assessment.structure.test.p_of_dynamics > self.level
+        return -math.inf if is_white else _MINOR * (self.rules.guards.unrepaired.deviance - fit.deviance)
 
     @functools.cached_property
     def _major(self) -> list[Entry]:
-        minor = set(map(id, self._minor))
-        return [entry for entry in self._shortlist if id(entry) not in minor]
+        return [entry for entry in self._shortlist if self._triage.expected_gain(entry) >= self._slight]
 
     def _is_put_off(self, entry: Entry) -> bool:
         """What has been refused once is tried again only when nothing else is left."""
@@ -373,15 +370,18 @@ class Round:
             trials, self._best([t for t in trials if self.passes(t) and not t.entry.is_barred])
         )
 
-    def _last_of_the_fault(self) -> Finding | None:
-        """The minor terms are weighed only if the first to pass leaves the residuals white."""
-        if (trial := self._first_to_pass(self._minor)) is None:
-            return None
-        if self._triage.mends(trial):
-            return self._found_among(self._minor, trial)
+    def _ends_search(self, trial: Trial) -> bool:
+        if trial.gain >= self._slight or self._triage.mends(trial):
+            return False
         why = "it is slight beside the repairs and leaves a misfit, so this costly search stopped there"
         self.refused.append(Refusal(trial, why))
-        return None
+        return True
+
+    def _among_minor(self) -> Finding | None:
+        """They are weighed only if the first to pass gains more than it promised, or is enough."""
+        minor = [entry for entry in self._shortlist if self._triage.expected_gain(entry) < self._slight]
+        trial = self._first_to_pass(minor)
+        return None if trial is None or self._ends_search(trial) else self._found_among(minor, trial)
 
     def finding(self) -> Finding | None:
         """The term to add, if one passes its test and the guards."""
@@ -391,6 +391,6 @@ class Round:
         for entries in (sooner, self._major):
             if found is None and len(self.refused) < _MOST_REFUSED:
                 found = self._found_among(entries)
-        found = found or self._last_of_the_fault()
+        found = found or self._among_minor()
         self.rules.refused.update(refusal.trial.entry.term._story for refusal in self.refused)
-        return found
+        return None if found is None or self._ends_search(found.trial) else found

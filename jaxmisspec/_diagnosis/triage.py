@@ -108,7 +108,9 @@ class Triage:
     def lacks_state(self, passed: list[Trial], kind: str) -> bool:
         """Whether a term of this kind helps, and no lasting term is enough."""
         lasting = [trial for trial in passed if not is_weak(trial.term)]
-        return any(trial.term.kind == kind for trial in lasting) and not any(map(self.mends, lasting))
+        least = _BEHIND * max((trial.gain for trial in lasting), default=0) * self._effort.is_sparing
+        helps = any(trial.term.kind == kind and trial.gain >= least for trial in lasting)
+        return helps and not any(map(self.mends, lasting))
 
     def is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
         term, passed = entry.term, [t for t in trials if self.passes(t) and not t.entry.is_barred]

@@ -34,13 +34,13 @@ def test_far_values_are_mended_and_nothing_is_added():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("faults", [1, 2])
-def test_a_slight_term_is_added_only_if_it_is_the_last(faults):
-    y, force = record("spring", 5, ROWS)
-    y += 0.018 * sum(np.sin(np.arange(ROWS) * turn) for turn in (0.9, 2.1)[:faults])
-    report = jm.diagnose(MODEL, TRUTH, y, force, kinds=["cubic", "season"])
-    assert [repair.kind for repair in report.repairs] == ["cubic", "season"][: 3 - faults]
-    assert ("search stopped there" in report.misfit) == (faults == 2)
+@pytest.mark.parametrize(("hums", "added"), [(1, 2), (2, 1)])
+def test_a_slight_term_is_added_only_if_it_is_the_last(hums, added):
+    (y, force), rows = record(None, 5, ROWS), np.arange(ROWS)
+    y += 0.5 * np.sin(1.3 * rows) + 0.018 * sum(np.sin(turn * rows) for turn in (0.9, 2.1)[:hums])
+    report = jm.diagnose(MODEL, TRUTH, y, force, kinds="season")
+    assert len(report.repairs) == added
+    assert ("search stopped there" in report.misfit) == (hums == 2)
 
 
 @pytest.mark.slow
