@@ -106,10 +106,12 @@ class Guards:
             runs = _common(ours.one_step, theirs.one_step)
             if np.any(self._is_steady_loss(fit, runs) & ~(rmse(runs[0]) <= _WORSE * rmse(runs[1]))):
                 return "it predicts the rows that it was not fitted on worse"
+            if fit.terms[-1]._count < 3:
+                return None
             # Many values can follow any misfit. They must foretell some too.
             gained = np.where(self._is_within_span(fit, before), theirs.deviance - ours.deviance, 0)
             gains = np.array([np.nansum(gained[block]) for block in blocks_of(fit)])
-            helps = fit.terms[-1]._count < 3 or gains.sum() > 0 or np.mean(gains > 0) > _MOST
+            helps = gains.sum() > 0 or np.mean(gains > 0) > _MOST
             return None if helps else "it does not help on the rows that it was not fitted on"
         squares = self._block_squares(fit, *_common(ours.free_run, theirs.free_run))
         gains = np.mean((squares[1] - squares[0]) / np.maximum(squares[1].sum(axis=0), 1e-300), axis=1)

@@ -216,10 +216,9 @@ class Round:
     def _slight(self) -> float:
         """The gain below which a term is minor. On a long real record dozens pass, each dearer to fit."""
         fit = self.fit
-        if not (self._effort.is_sparing and fit.terms) or fit.runs_free:
+        if not (self._effort.is_sparing and fit.terms) or fit.runs_free or self._triage.is_white(fit):
             return -math.inf
-        is_white = fit.assessment.structure.test.p_of_dynamics > self.level
-        return -math.inf if is_white else _MINOR * (self.rules.guards.unrepaired.deviance - fit.deviance)
+        return _MINOR * (self.rules.guards.unrepaired.deviance - fit.deviance)
 
     @functools.cached_property
     def _major(self) -> list[Entry]:
@@ -371,7 +370,7 @@ class Round:
         )
 
     def _ends_search(self, trial: Trial) -> bool:
-        if trial.gain >= self._slight or self._triage.mends(trial):
+        if trial.gain >= self._slight or self._triage.is_white(trial.fit):
             return False
         why = "it is slight beside the repairs and leaves a misfit, so this costly search stopped there"
         self.refused.append(Refusal(trial, why))

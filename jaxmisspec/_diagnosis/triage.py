@@ -99,18 +99,20 @@ class Triage:
         elif entry.is_barred or (is_named_form(other.term, term) and not term.states):
             share = _AHEAD
         elif term.states:  # Its score is rough.
-            share = _BEHIND if term.kind == other.term.kind else _NEARER if self.mends(other) else _NEAR**2
+            share = (
+                _BEHIND if term.kind == other.term.kind else _NEARER if self.is_white(other.fit) else _NEAR**2
+            )
         return self._surplus(entry) > share * top - RIVALRY
 
-    def mends(self, trial: Trial) -> bool:
-        return not self.fit.runs_free and trial.fit.assessment.structure.test.p_of_dynamics > self.level
+    def is_white(self, fit: Fit) -> bool:
+        return not self.fit.runs_free and fit.assessment.structure.test.p_of_dynamics > self.level
 
     def lacks_state(self, passed: list[Trial], kind: str) -> bool:
         """Whether a term of this kind helps, and no lasting term is enough."""
         lasting = [trial for trial in passed if not is_weak(trial.term)]
         least = _BEHIND * max((trial.gain for trial in lasting), default=0) * self._effort.is_sparing
         helps = any(trial.term.kind == kind and trial.gain >= least for trial in lasting)
-        return helps and not any(map(self.mends, lasting))
+        return helps and not any(self.is_white(trial.fit) for trial in lasting)
 
     def is_worth_trying(self, entry: Entry, trials: list[Trial]) -> bool:
         term, passed = entry.term, [t for t in trials if self.passes(t) and not t.entry.is_barred]
@@ -133,7 +135,7 @@ class Triage:
                 return _CLOSE_BEHIND * top
             if not term.states or other.term.kind == term.kind:
                 return _FAR_BEHIND * top
-            if self.mends(other):  # A χ² of this size varies by twice its root.
+            if self.is_white(other.fit):  # A χ² of this size varies by twice its root.
                 return max(_CLOSE_BEHIND * top, top - 3 * math.sqrt(top))
             return _BEHIND_WITH_STATES * top
 
